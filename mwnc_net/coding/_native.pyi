@@ -1,0 +1,94 @@
+from collections.abc import Sequence
+
+HEADER_SIZE: int
+CHECKSUM_SIZE: int
+LENGTH_SIZE: int
+MAX_SPAN: int
+MAX_PAYLOAD: int
+BLOCK: int
+
+def kernels() -> list[str]:
+    """The kernels that this CPU runs, fastest first."""
+
+def kernel() -> str: ...
+def use_kernel(name: str, /) -> None: ...
+def dot(rows: Sequence[bytes | memoryview], factors: bytes, /) -> bytes:
+    """The sum of `factors[i] * rows[i]`. The rows are read in place, and have one length."""
+
+def coefficients(slot: int, count: int, /) -> bytes: ...
+def crc32c(data: bytes, /) -> int: ...
+
+class Encoder:
+    """A ring of the last `capacity` symbols, each holding up to `payload` bytes."""
+
+    def __init__(self, session: int, payload: int, capacity: int, start: int = 0, /) -> None: ...
+    @property
+    def oldest(self) -> int: ...
+    @property
+    def loaded(self) -> int:
+        """One past the newest symbol."""
+    @property
+    def operations(self) -> int:
+        """Symbols multiplied and added so far."""
+    def append(self, data: bytes, /) -> None:
+        """Cut `data` into symbols, after topping up the newest one if no packet has used it yet."""
+    def offset(self, index: int, /) -> int:
+        """Bytes appended before symbol `index`, for `oldest <= index <= loaded`."""
+    def packets(self, slot: int, stamp: int, relay: int, plan: list[tuple[int, int, int]], /) -> list[bytes]:
+        """Data packets, numbered from `slot`. Each step of the plan is `(index, span, count)`.
+
+        Span 0 gives `count` symbols from `index` as they are. Any other gives `count` combinations of
+        the symbols `index .. index + span`.
+        """
+
+class Decoder:
+    """Solves for the symbols `taken .. taken + window`, and keeps `history` older ones to subtract."""
+
+    def __init__(self, payload: int, window: int, history: int, start: int = 0, /) -> None: ...
+    @property
+    def taken(self) -> int: ...
+    @property
+    def decoded(self) -> int:
+        """Symbols before this one are known."""
+    @property
+    def seen(self) -> int:
+        """The first symbol that is neither known nor the pivot of an equation."""
+    @property
+    def operations(self) -> int:
+        """Symbols multiplied and added so far."""
+    def feed(self, packets: list[bytes], /) -> None:
+        """Take in data packets. Their session and checksum are the business of `Intake`."""
+    def take(self, most: int, /) -> bytes:
+        """The content of up to `most` decoded symbols."""
+    def skip(self, index: int, /) -> None:
+        """Give up on everything before `index`."""
+    def missing(self, start: int, end: int, /) -> int:
+        """How many symbols of that range, from `taken` on, are neither known nor a pivot."""
+
+class Intake:
+    """Checks the datagrams of one session, drops repeats and counts what arrives."""
+
+    def __init__(self, session: int, slot: int, /) -> None: ...
+    def sift(self, datagrams: list[bytes], /) -> tuple[list[bytes], list[bytes]]:
+        """The fresh data packets, and the intact control packets."""
+    @property
+    def next_slot(self) -> int:
+        """One past the highest slot so far, counting on past the wrap."""
+    @property
+    def head(self) -> int:
+        """One past the highest symbol that any packet has covered."""
+    @property
+    def stamp(self) -> int:
+        """From the packet with the highest slot, as is `relay`."""
+    @property
+    def relay(self) -> int: ...
+    @property
+    def packets(self) -> int: ...
+    @property
+    def size(self) -> int:
+        """Bytes in those packets."""
+    @property
+    def dropped(self) -> int: ...
+
+def by_block(packets: list[bytes], below: int, /) -> dict[int, list[bytes]]:
+    """The data packets that lie within one block and start below symbol `below`, by block."""

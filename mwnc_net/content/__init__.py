@@ -1,0 +1,1 @@
+"""Sources and sinks: what the bytes of a session mean."""

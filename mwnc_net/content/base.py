@@ -1,0 +1,80 @@
+"""What the transfer layer needs from a source and a sink.
+
+The protocol carries one sequence of bytes and a short descriptor, and reads neither. Names, hashes and
+signatures are all inside them. Stored content (files, folders, images) has a known length and can be read
+and written in any order. A stream has neither property.
+"""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+MAX_DESCRIPTOR = 160
+"""With the longest session name, an announcement still fits the smallest MTU."""
+
+Notify = Callable[[str, str], None]
+"""Takes the kind and the text of a notice. Called on the event loop's thread."""
+
+
+class Summary(NamedTuple):
+    size: int
+    """Bytes of the user's content, without framing."""
+    hash: str | None
+    """BLAKE3 in hex. None after gaps."""
+    paths: tuple[Path, ...] = ()
+    gaps: int = 0
+    skipped: int = 0
+
+
+class Signer(Protocol):
+    def sign(self, message: bytes) -> bytes:
+        """A 64-byte signature."""
+
+
+class Verifier(Protocol):
+    def verify(self, message: bytes, signature: bytes) -> bool: ...
+
+
+class StaleResumeError(Exception):
+    """What an earlier attempt left belonged to other content. It is gone now: open a new sink."""
+
+
+class Source(Protocol):
+    descriptor: bytes
+    label: str
+    """Safe to print."""
+    length: int | None
+    """Bytes in the sequence; None for a stream."""
+
+    async def read(self, offset: int, length: int) -> bytes:
+        """Stored: exactly that range, cut at the end; calls may overlap in time and come in any order.
+
+        Stream: the next bytes as soon as there are any, whatever the arguments, and at most 1 MiB;
+        empty at the end.
+        """
+
+    async def finish(self) -> Summary:
+        """Called once the last byte has been read. Raises if the content changed meanwhile."""
+
+    async def close(self) -> None: ...
+
+
+class Sink(Protocol):
+    label: str
+    """Safe to print."""
+    ordered: bool
+    """Whether writes must come in order."""
+    held: Sequence[tuple[int, int]]
+    """Byte ranges of the sequence that an earlier attempt left. They may be written again."""
+
+    async def write(self, offset: int, data: bytes) -> None:
+        """One call at a time. Ranges may repeat or overlap unless `ordered`."""
+
+    def skip(self) -> None:
+        """Live streams only: bytes are missing before the next write."""
+
+    async def finish(self) -> Summary:
+        """Everything has been written: verify it, sync it and give it its final name."""
+
+    async def close(self) -> None:
+        """Always called last. Without a good `finish`, keeps what can be resumed and removes the rest."""

@@ -1,0 +1,1 @@
+"""Interfaces, sockets and the loss injector."""

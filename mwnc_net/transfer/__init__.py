@@ -1,0 +1,1 @@
+"""The asyncio API: joins content, protocol and sockets."""

@@ -1,0 +1,44 @@
+"""What a running transfer tells its caller. Text in events is safe to print."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ready:
+    """The sockets are open: a sender is announcing itself, a receiver is listening."""
+
+    group: str
+    interfaces: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Progress:
+    """Comes at each change of phase, and a few times a second in between."""
+
+    phase: Literal["waiting", "transferring", "finishing"]
+    label: str
+    done: int
+    """Bytes of the session so far."""
+    total: int | None
+    """Bytes of the whole session; None for a stream."""
+    rate: float
+    """Bits of content a second, lately."""
+    loss: float
+    """The share of packets lost: this receiver's, or on a sender the worst receiver's."""
+    receivers: int = 0
+    """On a sender, how many are on the roll."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Notice:
+    """One line for the operator. Later releases may add kinds."""
+
+    kind: str
+    """`info`, `joined`, `verdict`, `straggler`, `gap`, `hint` or `warning`."""
+    text: str
+
+
+Event = Ready | Progress | Notice
+OnEvent = Callable[[Event], None]

@@ -1,0 +1,106 @@
+"""The settings of a transfer. Each is checked when it is made."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from .._errors import UsageError
+from .._text import parse_rate
+
+DEFAULT_GROUP = "239.255.77.77:7477"
+MAX_NAME = 255
+LOWEST_RATE = 16_000.0
+
+StrPath = str | os.PathLike[str]
+
+
+def _check_range(what: str, value: float | None, low: float, high: float = math.inf) -> None:
+    if value is not None and not (low <= value <= high and math.isfinite(value)):
+        span = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+        raise UsageError(f"{what} must be {span}, not {value:g}")
+
+
+def bits_per_second(rate: float | str | None) -> float | None:
+    """A rate option as a number, or None where the choice is left to mwnc."""
+    if isinstance(rate, str):
+        return None if rate.strip().lower() == "auto" else parse_rate(rate)
+    return rate
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Options:
+    group: str = DEFAULT_GROUP
+    interface: str | None = None
+    name: str | None = None
+    key_file: StrPath | None = None
+    impair: str | None = None
+    timeout: float | None = None
+    """None waits for the other side to appear, then allows it 30 seconds of silence."""
+
+    def __post_init__(self) -> None:
+        _check_range("--timeout", self.timeout, 0.1)
+        if self.name is not None and len(os.fsencode(self.name)) > MAX_NAME:
+            raise UsageError(f"--name is longer than {MAX_NAME} bytes")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SendOptions(_Options):
+    """The options of `mwnc send`, under the same names. `injection_rate` is `--lambda`."""
+
+    rate: float | str = "auto"
+    min_rate: float | str | None = None
+    wait: int | None = None
+    max_wait: float | None = None
+    coding: Literal["systematic", "dense"] = "systematic"
+    injection: Literal["constant", "bernoulli"] = "constant"
+    injection_rate: float | None = None
+    feedback_every: int | None = None
+    to: Sequence[str] = ()
+    one_way: bool = False
+    passes: int | None = None
+    roll_call: bool = True
+    sign_key: StrPath | None = None
+    ttl: int = 1
+    dscp: int = 0
+    mtu: int | None = None
+    feedback_port: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        rate, min_rate = bits_per_second(self.rate), bits_per_second(self.min_rate)
+        _check_range("--rate, in bits a second,", rate, LOWEST_RATE, 1e12)
+        _check_range("--min-rate, in bits a second,", min_rate, 1, rate or 1e12)
+        _check_range("--wait", self.wait, 0, 1_000_000)
+        _check_range("--max-wait", self.max_wait, 0)
+        _check_range("--lambda", self.injection_rate, 0.01, 1)
+        _check_range("--feedback-every", self.feedback_every, 1, 1_000_000)
+        _check_range("--passes", self.passes, 1, 1_000_000)
+        _check_range("--ttl", self.ttl, 0, 255)
+        _check_range("--dscp", self.dscp, 0, 63)
+        _check_range("--mtu", self.mtu, 576, 9000)
+        _check_range("--feedback-port", self.feedback_port, 0, 65535)
+        if self.coding not in ("systematic", "dense"):
+            raise UsageError(f"--coding is systematic or dense, not {self.coding!r}")
+        if self.injection not in ("constant", "bernoulli"):
+            raise UsageError(f"--injection is constant or bernoulli, not {self.injection!r}")
+        if isinstance(self.to, str):
+            raise UsageError("`to` takes a list of hosts, not one string")
+        if self.one_way and rate is None:
+            raise UsageError("--one-way needs a --rate: without feedback the link's rate cannot be found")
+        if self.passes is not None and not self.one_way:
+            raise UsageError("--passes goes with --one-way")
+        if self.wait and (self.one_way or not self.roll_call):
+            raise UsageError("--wait counts the roll call, which --one-way and --no-roll-call turn off")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReceiveOptions(_Options):
+    """The options of `mwnc recv`, under the same names."""
+
+    source: str | None = None
+    output: StrPath | None = None
+    overwrite: bool = False
+    live: bool = False
+    trust: StrPath | None = None

@@ -1,0 +1,59 @@
+"""How a transfer ended. `--report` writes these as JSON."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+
+@dataclass(frozen=True, kw_only=True)
+class RollEntry:
+    """One receiver on the sender's roll. Its text is safe to print."""
+
+    host: str
+    address: str
+    state: Literal["verified", "gaps", "failed", "incomplete", "silent"]
+    """`gaps` is a live receiver that verified all it took, and skipped some."""
+    detail: str = ""
+    straggler: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Result:
+    ok: bool = False
+    error: str | None = None
+    label: str = ""
+    size: int = 0
+    """Bytes of content."""
+    hash: str | None = None
+    """BLAKE3, in hex."""
+    seconds: float = 0.0
+    packets: int = 0
+    """Data packets sent or received, repair included."""
+    beacons: int = 0
+    loss: float = 0.0
+    dropped: int = 0
+    """Stray, damaged, repeated or unauthentic datagrams."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SendResult(_Result):
+    confirmed: bool = False
+    """Whether a roll call showed who has a copy. If not, `ok` means only that all was sent."""
+    receivers: tuple[RollEntry, ...] = ()
+    repair_packets: int = 0
+    wire_bytes: int = 0
+    """Everything sent, IP and UDP headers included."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReceiveResult(_Result):
+    sender: str = ""
+    paths: tuple[Path, ...] = ()
+    """What was made at the top of the destination."""
+    resumed: int = 0
+    """Bytes kept from an earlier attempt."""
+    gaps: int = 0
+    skipped: int = 0
+    """Bytes that a live receiver went without."""
+    overflows: int = 0
+    """Datagrams that the kernel dropped because the socket's buffer was full."""
