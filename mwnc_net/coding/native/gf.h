@@ -11,7 +11,7 @@ void gf_init(void);
 /* The name of the i-th kernel that this CPU runs, fastest first, or NULL past the last. */
 const char *gf_kernel_name(size_t i);
 const char *gf_kernel_in_use(void);
-/* Returns 0, or -1 if this CPU runs no kernel of that name. */
+/* Returns 0, or -1 if this CPU runs no kernel of that name. "portable" also takes crc32c off the hardware. */
 int gf_use_kernel(const char *name);
 
 uint8_t gf_mul(uint8_t a, uint8_t b);
