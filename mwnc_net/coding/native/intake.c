@@ -1,0 +1,50 @@
+#include "intake.h"
+
+#include <string.h>
+
+#include "gf.h"
+
+static bool is_intact(const Intake *intake, const uint8_t *data, size_t size)
+{
+    return size >= AT_SLOT + CHECKSUM_SIZE && data[0] == MAGIC && data[AT_KIND] >> 4 == VERSION &&
+           get_number(data + AT_SESSION, 4) == intake->session &&
+           get_number(data + size - CHECKSUM_SIZE, CHECKSUM_SIZE) == crc32c(data, size - CHECKSUM_SIZE);
+}
+
+static bool is_fresh(Intake *intake, const uint8_t *data, uint32_t slot)
+{
+    uint32_t ahead = slot - (uint32_t)intake->next_slot;
+    uint8_t *byte = &intake->arrived[slot % SLOT_MEMORY / 8], bit = (uint8_t)(1 << slot % 8);
+    if (ahead < UINT32_C(1) << 31) {
+        if (ahead >= SLOT_MEMORY)
+            memset(intake->arrived, 0, sizeof intake->arrived);
+        else
+            for (uint32_t lost = slot - ahead; lost != slot; lost++)
+                intake->arrived[lost % SLOT_MEMORY / 8] &= (uint8_t)~(1 << lost % 8);
+        intake->next_slot += (uint64_t)ahead + 1;
+        intake->stamp = get_number(data + AT_STAMP, 4);
+        intake->relay = get_number(data + AT_RELAY, 2);
+    } else if (-ahead > SLOT_MEMORY || *byte & bit) {
+        return false;
+    }
+    *byte |= bit;
+    return true;
+}
+
+Sifted intake_sift(Intake *intake, const uint8_t *data, size_t size)
+{
+    Packet packet;
+    if (is_intact(intake, data, size)) {
+        if ((data[AT_KIND] & 0x0F) != KIND_DATA)
+            return SIFTED_CONTROL;
+        if (packet_parse(data, size, &packet) && is_fresh(intake, data, packet.slot)) {
+            intake->packets++;
+            intake->size += size;
+            if (packet_end(&packet) > intake->head)
+                intake->head = packet_end(&packet);
+            return SIFTED_DATA;
+        }
+    }
+    intake->dropped++;
+    return SIFTED_OUT;
+}

@@ -1,0 +1,21 @@
+/* The first look at a session's datagrams: checksum, repeats and counts. Plain C. */
+#ifndef MWNC_INTAKE_H
+#define MWNC_INTAKE_H
+
+#include "packet.h"
+
+/* A packet more than this many slots late cannot be told from a repeat. */
+enum { SLOT_MEMORY = 32768 };
+
+typedef struct {
+    uint32_t session;
+    uint64_t next_slot, head, stamp, relay;
+    uint64_t packets, size, dropped;
+    uint8_t arrived[SLOT_MEMORY / 8];
+} Intake;
+
+typedef enum { SIFTED_OUT, SIFTED_DATA, SIFTED_CONTROL } Sifted;
+
+Sifted intake_sift(Intake *intake, const uint8_t *data, size_t size);
+
+#endif

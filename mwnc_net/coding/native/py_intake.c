@@ -1,0 +1,60 @@
+#include "binding.h"
+#include "intake.h"
+
+typedef struct {
+    PyObject_HEAD
+    Intake core;
+} IntakeObject;
+
+static PyObject *create(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(keywords))
+{
+    unsigned int session;
+    unsigned long long slot;
+    if (!PyArg_ParseTuple(args, "IK", &session, &slot))
+        return NULL;
+    IntakeObject *self = (IntakeObject *)PyType_GenericAlloc(type, 0);
+    if (self) {
+        self->core.session = session;
+        self->core.next_slot = slot;
+    }
+    return (PyObject *)self;
+}
+
+static PyObject *sift(PyObject *self, PyObject *list)
+{
+    Batch batch;
+    if (!batch_open(&batch, list))
+        return NULL;
+    PyObject *data = PyList_New(0), *control = PyList_New(0), *both = NULL;
+    bool good = data && control;
+    for (Py_ssize_t i = 0; good && i < batch.count; i++) {
+        Sifted kind = intake_sift(&((IntakeObject *)self)->core, batch.views[i].data, batch.views[i].size);
+        if (kind != SIFTED_OUT)
+            good = !PyList_Append(kind == SIFTED_DATA ? data : control, PyTuple_GetItem(batch.owner, i));
+    }
+    if (good)
+        both = PyTuple_Pack(2, data, control);
+    Py_XDECREF(data);
+    Py_XDECREF(control);
+    batch_close(&batch);
+    return both;
+}
+
+static PyMethodDef methods[] = {{"sift", sift, METH_O, NULL}, {0}};
+
+static PyMemberDef members[] = {
+    COUNTER(IntakeObject, next_slot),
+    COUNTER(IntakeObject, head),
+    COUNTER(IntakeObject, stamp),
+    COUNTER(IntakeObject, relay),
+    COUNTER(IntakeObject, packets),
+    COUNTER(IntakeObject, size),
+    COUNTER(IntakeObject, dropped),
+    {0},
+};
+
+static PyType_Slot slots[] = {
+    {Py_tp_new, create}, {Py_tp_dealloc, free_object}, {Py_tp_methods, methods}, {Py_tp_members, members}, {0},
+};
+
+PyType_Spec intake_spec = {"mwnc_net.coding.Intake", sizeof(IntakeObject), 0, Py_TPFLAGS_DEFAULT, slots};
