@@ -73,14 +73,15 @@ static void find_kernels(void)
 
 static void fill_tables(void)
 {
-    for (unsigned factor = 0; factor < 256; factor++) {
-        gf_nibble_table *table = &gf_nibbles[factor];
-        uint8_t low = (uint8_t)factor, high = twice(twice(twice(twice(low))));
-        for (unsigned bit = 1; bit < 16; bit <<= 1, low = twice(low), high = twice(high)) {
-            for (unsigned rest = 0; rest < bit; rest++) {
-                table->low[bit + rest] = low ^ table->low[rest];
-                table->high[bit + rest] = high ^ table->high[rest];
-            }
+    for (unsigned x = 0; x < 16; x++) {
+        gf_nibbles[1].low[x] = (uint8_t)x;
+        gf_nibbles[1].high[x] = (uint8_t)(x << 4);
+    }
+    for (unsigned factor = 2; factor < 256; factor++) {
+        const gf_nibble_table half = gf_nibbles[factor / 2], odd = gf_nibbles[factor % 2];
+        for (unsigned x = 0; x < 16; x++) {
+            gf_nibbles[factor].low[x] = twice(half.low[x]) ^ odd.low[x];
+            gf_nibbles[factor].high[x] = twice(half.high[x]) ^ odd.high[x];
         }
     }
     /* 2 generates the field and 0x8E is its inverse, so their powers pair every element with its own. */
