@@ -1,0 +1,86 @@
+"""The `mwnc` command.
+
+Importing typer, and the pydantic that it parses with, takes longer than many whole transfers. So a command
+that lists its `PARAMETERS` runs straight from a well-formed command line, and typer, built from the same
+list, takes every other line: help, mistakes and completion.
+"""
+
+import gc
+import os
+import sys
+
+from .._errors import MwncError
+from .console import ERROR, say
+
+COMMANDS = {
+    "send": "Send files, folders, a disk image or a stream to many hosts.",
+    "recv": "Receive what a sender sends.",
+    "demo": "Watch a transfer to several lossy receivers on this host.",
+    "doctor": "Check that this host and its network can multicast.",
+    "keygen": "Make a group key, a signing key or a key for the daemons.",
+    "serve": "Run the sender daemon, which works through a queue of jobs.",
+    "submit": "Add a job to the sender daemon's queue.",
+    "status": "List, await or cancel the sender daemon's jobs.",
+    "sim": "Simulate the coding scheme and its baselines.",
+    "plan": "Predict delay, window and rate for a group.",
+    "figures": "Draw the paper's figures.",
+}
+"""Each is the function of that name in the module of that name, imported only when it is asked for."""
+
+_TIMED = ("send", "recv")
+
+
+def main() -> None:
+    _fill_standard_descriptors()
+    arguments = sys.argv[1:]
+    try:
+        code = _dispatch(arguments)
+    except MwncError as error:
+        say(f"mwnc: {error}", ERROR)
+        code = error.exit_code
+    except KeyboardInterrupt:
+        say("mwnc: stopped by SIGINT", ERROR)
+        code = 130
+    except OSError as error:
+        say(f"mwnc: {error}", ERROR)
+        code = 1
+    if arguments and arguments[0] in _TIMED and not (sys.getprofile() or sys.gettrace()):
+        # All output went straight to descriptors. Teardown would only cost time, or wait for a thread that
+        # is stuck on a pipe.
+        os._exit(code)
+    sys.exit(code)
+
+
+def _dispatch(arguments: list[str]) -> int:
+    from .parameters import load, read_line
+
+    name = arguments[0] if arguments else ""
+    if name in COMMANDS:
+        gc.disable()  # imports make no garbage worth looking for
+        if name in _TIMED:
+            _import_asyncio_without_tls()
+        function, parameters = load(name)
+        gc.freeze()
+        gc.enable()
+        if parameters and (values := read_line(parameters, arguments[1:])) is not None:
+            return function(**values) or 0
+    from .app import run
+
+    return run(arguments)
+
+
+def _import_asyncio_without_tls() -> None:
+    """asyncio loads OpenSSL if it can, and a transfer has no use for it."""
+    if "ssl" not in sys.modules:
+        sys.modules["ssl"] = None  # type: ignore[assignment]
+        try:
+            import asyncio  # noqa: F401
+        finally:
+            del sys.modules["ssl"]
+
+
+def _fill_standard_descriptors() -> None:
+    """Otherwise a socket or a file could take a closed stderr's number, and messages would land in it."""
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(descriptor, True)
+    os.close(descriptor)

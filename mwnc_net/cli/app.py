@@ -1,0 +1,95 @@
+"""The typer application: help, usage errors, completion, and the commands that are plain typer functions."""
+
+import inspect
+import os
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any
+
+import typer
+
+from .. import __version__
+from .._errors import UsageError
+from . import COMMANDS
+from .parameters import Parameter, load, settle
+
+_ENVIRONMENT = "Options can also come from the environment: --key-file from MWNC_KEY_FILE, and so on."
+
+
+def run(arguments: list[str]) -> int:
+    if "_MWNC_COMPLETE" in os.environ:
+        wanted = list(COMMANDS)
+    else:
+        wanted = [word for word in arguments if not word.startswith("-")][:1]
+    command = typer.main.get_command(build(wanted))
+    try:
+        code = command.main(arguments or ["--help"], prog_name="mwnc", standalone_mode=False)
+    except typer.TyperException as error:
+        topic = " ".join(["mwnc", *(name for name in wanted if name in COMMANDS)])
+        cause = " ".join(error.format_message().split()).rstrip(".")
+        raise UsageError(f"{cause[:1].lower()}{cause[1:]} (see `{topic} --help`)") from None
+    except typer.Abort:
+        raise KeyboardInterrupt from None
+    return code if isinstance(code, int) else 0
+
+
+def build(wanted: Sequence[str]) -> typer.Typer:
+    """The application with the wanted commands in full, and the others by name alone."""
+    app = typer.Typer(
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    app.callback()(_root)
+    for name, summary in COMMANDS.items():
+        function, parameters = load(name) if name in wanted else (lambda: None, ())
+        epilog = _ENVIRONMENT if any(parameter.variable for parameter in parameters) else None
+        app.command(name, short_help=summary, epilog=epilog)(
+            _with_signature(function, parameters) if parameters else function
+        )
+    return app
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from ..coding import kernel
+
+        typer.echo(f"mwnc {__version__} (kernel {kernel()})")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_show_version, is_eager=True, help="Show the version and the coding kernel."
+        ),
+    ] = False,
+) -> None:
+    """Reliable multicast of files, folders, disk images and live streams over lossy networks.
+
+    Run `mwnc recv` on each receiver and `mwnc send FILE` on the sender, or try `mwnc demo` on one host.
+    """
+
+
+def _with_signature(function: Callable[..., int | None], parameters: Sequence[Parameter]) -> Any:
+    def command(**given: Any) -> int | None:
+        return function(**settle(parameters, given))
+
+    command.__doc__ = function.__doc__
+    command.__signature__ = inspect.Signature(list(map(_declare, parameters)))  # type: ignore[attr-defined]
+    return command
+
+
+def _declare(parameter: Parameter) -> inspect.Parameter:
+    """Values stay text here: `settle` converts them, the same way whoever read the line."""
+    shown: dict[str, Any] = {"help": parameter.help, "show_default": False}
+    if parameter.choices:
+        shown["autocompletion"] = lambda: parameter.choices
+    if not parameter.is_option:
+        default = typer.Argument(... if parameter.required else None, metavar=parameter.metavar, **shown)
+    else:
+        flags = filter(None, (parameter.flag, parameter.short))
+        unset = None if parameter.metavar else False
+        default = typer.Option(unset, *flags, metavar=parameter.metavar or None, **shown)
+    kind = list[str] if parameter.many else str if parameter.metavar else bool
+    return inspect.Parameter(parameter.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind)

@@ -1,0 +1,136 @@
+"""Shows a transfer's events as plain lines. `live` and `JsonDisplay` show the same in other ways."""
+
+import time
+from collections.abc import Iterator
+
+from .._text import show_rate, show_size
+from ..transfer.events import Event, Notice, Progress
+from ..transfer.results import ReceiveResult, RollEntry, SendResult
+from . import console
+from .console import INFO, WARNING, count, show_time
+
+_URGENT = ("straggler", "gap", "hint", "warning")
+_FIRST_LINE_AFTER = 1.0
+_LONGEST_INTERVAL = 30.0
+_STATES = {"gaps": "verified, with gaps", "silent": "fell silent"}
+
+
+class Display:
+    def __init__(self, quiet: bool = False) -> None:
+        self._quiet = quiet
+        self._began: float | None = None
+        self._due = 0.0
+
+    def say(self, line: str, priority: int = INFO) -> None:
+        if priority < INFO or not self._quiet:
+            self._print(line, priority)
+
+    def show(self, event: Event) -> None:
+        if isinstance(event, Notice):
+            if event.kind in _URGENT:
+                self.say(f"{event.kind}: {event.text}", WARNING)
+            else:
+                self.say(event.text)
+        elif isinstance(event, Progress) and event.phase != "waiting" and not self._quiet:
+            self._advance(event)
+
+    def conclude(self, result: SendResult | ReceiveResult) -> None:
+        self.clear()
+        lines = _sent(result) if isinstance(result, SendResult) else _received(result)
+        for line, priority in lines:
+            self.say(line, priority)
+
+    def clear(self) -> None:
+        """Forgets the transfer on show."""
+        self._began = None
+
+    def _print(self, line: str, priority: int) -> None:
+        console.say(line, priority)
+
+    def _advance(self, progress: Progress) -> None:
+        # Lines thin out as a transfer ages, so that an endless stream does not flood a log.
+        now = time.monotonic()
+        if self._began is None:
+            self._began, self._due = now, now + _FIRST_LINE_AFTER
+        if now >= self._due:
+            self._due = now + min(now - self._began, _LONGEST_INTERVAL)
+            self.say(f"{progress.label}: {describe(progress)}")
+
+
+class JsonDisplay(Display):
+    """One JSON object a line, the same ones that the daemons publish."""
+
+    def __init__(self) -> None:
+        from ..daemon import records
+
+        super().__init__()
+        self._records = records
+
+    def show(self, event: Event | SendResult | ReceiveResult) -> None:
+        console.write(self._records.encode(self._records.event_record(event)).decode() + "\n")
+
+    def conclude(self, result: SendResult | ReceiveResult) -> None:
+        self.show(result)
+
+    def _print(self, line: str, priority: int) -> None:
+        self.show(Notice(kind="info" if priority == INFO else "warning", text=line))
+
+
+def open_display(progress: str, quiet: bool, *, data_on_terminal: bool = False) -> Display:
+    if progress == "json":
+        return JsonDisplay()
+    if progress == "auto" and not quiet and not data_on_terminal and console.is_terminal():
+        from .live import LiveDisplay
+
+        return LiveDisplay()
+    return Display(quiet)
+
+
+def describe(progress: Progress) -> str:
+    parts = [show_size(progress.done), show_rate(progress.rate), f"loss {progress.loss:.1%}"]
+    if progress.total:
+        parts[0] = f"{progress.done * 100 // progress.total}% of {show_size(progress.total)}"
+    if progress.phase == "finishing":
+        parts.append("finishing")
+    elif progress.total and progress.rate > 0:
+        parts.append(f"{show_time(max(0, progress.total - progress.done) * 8 / progress.rate)} left")
+    if progress.receivers:
+        parts.append(count(progress.receivers, "receiver"))
+    return ", ".join(parts)
+
+
+def describe_entry(entry: RollEntry) -> str:
+    state = _STATES.get(entry.state, entry.state) + ", straggled" * entry.straggler
+    return f"{entry.host} ({entry.address}): {state}" + f": {entry.detail}" * bool(entry.detail)
+
+
+def _totals(result: SendResult | ReceiveResult) -> str:
+    speed = f" ({show_rate(result.size * 8 / result.seconds)})" if result.seconds and result.size else ""
+    return f"{show_size(result.size)} in {show_time(result.seconds)}{speed}, loss {result.loss:.1%}"
+
+
+def _sent(result: SendResult) -> Iterator[tuple[str, int]]:
+    if result.hash:
+        yield f"Sent {result.label}: {_totals(result)}", INFO
+        yield f"BLAKE3 {result.hash}", INFO
+    for entry in result.receivers:
+        yield f"  {describe_entry(entry)}", INFO if entry.state == "verified" else WARNING
+    if result.receivers:
+        verified = sum(entry.state == "verified" for entry in result.receivers)
+        yield f"Verified copies: {verified} of {len(result.receivers)}", INFO
+    elif result.ok:
+        yield f"{result.label}: sent, unconfirmed", INFO
+
+
+def _received(result: ReceiveResult) -> Iterator[tuple[str, int]]:
+    if not result.ok:
+        return
+    yield f"Received {result.label} from {result.sender}: {_totals(result)}", INFO
+    if result.resumed:
+        yield f"Kept {show_size(result.resumed)} from an earlier attempt", INFO
+    for path in result.paths:
+        yield f"  {path}", INFO
+    if result.gaps:
+        yield f"Verified, but for {count(result.gaps, 'gap')} of {show_size(result.skipped)} in all", WARNING
+    else:
+        yield "Verified" + f", BLAKE3 {result.hash}" * bool(result.hash), INFO

@@ -1,0 +1,130 @@
+"""`mwnc send`."""
+
+import asyncio
+import os
+import shlex
+import sys
+from contextlib import aclosing
+from typing import Any
+
+from .._errors import SourceError, UsageError
+from ..transfer import sending
+from ..transfer.events import Event, Progress, Ready
+from ..transfer.options import DEFAULT_GROUP, SendOptions
+from ..transfer.results import SendResult
+from . import flags, signals
+from .console import WARNING
+from .display import Display, open_display
+from .outcome import Outcome
+from .parameters import Parameter
+
+PARAMETERS = (
+    Parameter(
+        "sources",
+        "SOURCE...",
+        "Files, folders or a block device; or one stream: - (stdin), udp://HOST:PORT, "
+        "zmq+tcp://HOST:PORT or zmq+ipc://PATH.",
+        many=True,
+        required=True,
+    ),
+    *flags.SENDING,
+    flags.REPORT,
+    *flags.DISPLAY,
+)
+
+
+def send(
+    sources: list[str], report: str | None = None, progress: str = "auto", quiet: bool = False, **values: Any
+) -> None:
+    """Send files, folders, a disk image or a stream to every receiver at once.
+
+    Exits 0 only if every receiver on the roll has a verified copy. A udp:// or ZeroMQ source has no end of
+    its own: the first Ctrl-C ends the stream properly, and a second aborts.
+
+    \b
+    Examples:
+      mwnc send disk.img --wait 20
+      mwnc send photos/ notes.txt --rate 50M --key-file lab.key
+      tar c project | mwnc send -
+    """
+    display = open_display(progress, quiet, data_on_terminal="-" in sources and os.isatty(0))
+    files = [source for source in sources if source != "-"]
+    outcome = Outcome(display, report, [*files, values.get("key_file"), values.get("sign_key")])
+    try:
+        sender = _Sender(sources, SendOptions(**flags.sending_fields(values)), display)
+        result = signals.run(sender.run(), sender.wind_down)
+    except Exception as error:
+        outcome.record_failure(error, SendResult())
+        raise
+    outcome.record(result)
+
+
+def receiver_command(source: str, options: SendOptions, ready: Ready) -> str:
+    words = ["mwnc", "recv"]
+    if source == "-":
+        words.append("-")
+    elif source.startswith("udp://"):
+        words.append("udp://127.0.0.1:" + source.rpartition(":")[2])
+    elif source.startswith("zmq+"):
+        words.append("zmq+ipc://mwnc.sock")
+    settings = {
+        "--group": ready.group != DEFAULT_GROUP and ready.group,
+        # Other hosts name their interfaces as they please, but loopback reaches only this one.
+        "--interface": ready.interfaces in (("lo",), ("lo0",)) and ready.interfaces[0],
+        "--name": options.name,
+        "--key-file": options.key_file,
+        "--trust": options.sign_key and f"{options.sign_key}.pub",
+    }
+    for flag, value in settings.items():
+        if value:
+            words += [flag, str(value)]
+    return shlex.join(words)
+
+
+class _Sender:
+    def __init__(self, sources: list[str], options: SendOptions, display: Display) -> None:
+        streams = [source for source in sources if source == "-" or flags.is_url(source)]
+        if streams and len(sources) > 1:
+            raise UsageError(f"{streams[0]} is a stream, and cannot be sent along with other sources")
+        self._sources = sources
+        self._options = options
+        self._display = display
+        self._stop = asyncio.Event()
+        self._begun = False
+
+    async def run(self) -> SendResult:
+        source, options = self._sources[0], self._options
+        if source == "-":
+            from ..content.pipes import read_descriptor
+
+            if sys.stdin is None:
+                raise SourceError("cannot read stdin: it is closed")
+            return await sending.send_stream(read_descriptor(0), options, on_event=self._show)
+        if source.startswith("udp://"):
+            from ..net.datagrams import read_datagrams
+
+            datagrams = read_datagrams(source, self._stop)
+            return await sending.send_messages(datagrams, options, on_event=self._show)
+        if flags.is_url(source):
+            from ..daemon.bridge import MessageReader
+
+            async with aclosing(MessageReader(source, self._stop, self._show)) as messages:
+                return await sending.send_messages(messages, options, on_event=self._show)
+        return await sending.send(self._sources, options, on_event=self._show)
+
+    def wind_down(self) -> bool:
+        if self._stop.is_set() or not (self._begun and flags.is_url(self._sources[0])):
+            return False
+        self._stop.set()
+        self._display.say("Ending the stream; a second signal aborts it", WARNING)
+        return True
+
+    def _show(self, event: Event) -> None:
+        self._display.show(event)
+        if isinstance(event, Progress):
+            self._begun = event.phase != "waiting"
+        elif isinstance(event, Ready):
+            target = ", ".join(self._options.to) or event.group
+            self._display.say(f"Sending to {target} on {', '.join(event.interfaces)}")
+            command = receiver_command(self._sources[0], self._options, event)
+            self._display.say(f"On each receiver, run: {command}")
