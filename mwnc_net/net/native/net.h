@@ -1,0 +1,39 @@
+#ifndef MWNC_NET_H
+#define MWNC_NET_H
+
+#define _GNU_SOURCE
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include <arpa/inet.h>
+#include <errno.h>
+#include <net/if.h>
+#include <netinet/in.h>
+#include <string.h>
+#include <sys/socket.h>
+
+/* -DMWNC_PORTABLE builds on Linux what other systems get, so that the tests can run it. */
+#if defined(__linux__) && !defined(MWNC_PORTABLE)
+#define TUNED 1
+#else
+#define TUNED 0
+#endif
+
+#define SLOTS 32
+/* Room for any datagram. The odd cache lines keep the slots out of each other's cache sets. */
+#define SLOT_SIZE (65536 + 1600)
+
+typedef union {
+    struct sockaddr any;
+    struct sockaddr_in v4;
+    struct sockaddr_in6 v6;
+} address;
+
+/* The length of the address made from a packed host, or 0 with an exception set. */
+socklen_t make_address(address *out, const char *host, Py_ssize_t size, int port, unsigned scope);
+PyObject *host_text(const address *from);
+
+PyObject *net_send(PyObject *module, PyObject *args);
+PyObject *net_receive(PyObject *module, PyObject *args);
+
+#endif
