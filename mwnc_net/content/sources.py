@@ -1,0 +1,62 @@
+"""Opens what is to be sent."""
+
+import os
+import stat
+from collections.abc import AsyncIterable, Sequence
+
+from .._errors import SourceError, UsageError
+from .base import Notify, Signer, Source
+from .worker import reason, shown
+
+StrPath = str | os.PathLike[str]
+
+
+async def open_paths(paths: Sequence[StrPath], signer: Signer | None, notify: Notify) -> Source:
+    """Files, folders and block devices. A lone FIFO or character device is sent as a stream."""
+    places = [os.fsencode(path) for path in paths]
+    if not places:
+        raise UsageError("nothing to send: name a file, a folder or a device")
+    if not all(places) or any(b"\0" in place for place in places):
+        raise UsageError("a path to send is empty or has a NUL in it")
+    if len(places) == 1 and (fd := _open_stream(places[0])) is not None:
+        from .pipes import read_descriptor
+        from .stream_source import ByteSource
+
+        name = os.path.basename(places[0])
+        unnamed = places[0].startswith((b"/dev/fd/", b"/proc/self/fd/", b"/dev/stdin"))
+        return ByteSource(read_descriptor(fd), signer, None if unnamed else os.fsdecode(name), fd)
+
+    from .stored_source import StoredSource
+
+    source = StoredSource(places, signer, notify)
+    try:
+        await source.open()
+    except BaseException:
+        await source.close()
+        raise
+    return source
+
+
+def _open_stream(place: bytes) -> int | None:
+    try:
+        mode = os.stat(place).st_mode
+        if stat.S_ISFIFO(mode) or stat.S_ISCHR(mode):
+            return os.open(place, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)
+    except OSError as error:
+        raise SourceError(f"cannot read {shown(place)}: {reason(error)}") from error
+    return None
+
+
+def open_bytes(chunks: AsyncIterable[bytes], signer: Signer | None, name: str | None) -> Source:
+    from .stream_source import ByteSource
+
+    return ByteSource(chunks, signer, name)
+
+
+def open_messages(
+    messages: AsyncIterable[Sequence[bytes]], signer: Signer | None, name: str | None
+) -> Source:
+    """Multipart messages, each of at most 64 MiB and 65,536 parts."""
+    from .stream_source import MessageSource
+
+    return MessageSource(messages, signer, name)
