@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperArgument, TyperCommand
 
 from .. import __version__
 from .._errors import UsageError
@@ -13,6 +14,12 @@ from . import COMMANDS
 from .parameters import Parameter, load, settle
 
 _ENVIRONMENT = "Options can also come from the environment: --key-file from MWNC_KEY_FILE, and so on."
+
+
+class _Command(TyperCommand):
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        """Our arguments bring their own brackets and dots."""
+        return ["[OPTIONS]", *(p.metavar or "" for p in self.params if isinstance(p, TyperArgument))]
 
 
 def run(arguments: list[str]) -> int:
@@ -43,9 +50,12 @@ def build(wanted: Sequence[str]) -> typer.Typer:
     for name, summary in COMMANDS.items():
         function, parameters = load(name) if name in wanted else (lambda: None, ())
         epilog = _ENVIRONMENT if any(parameter.variable for parameter in parameters) else None
-        app.command(name, short_help=summary, epilog=epilog)(
-            _with_signature(function, parameters) if parameters else function
-        )
+        if parameters:
+            app.command(name, cls=_Command, short_help=summary, epilog=epilog)(
+                _with_signature(function, parameters)
+            )
+        else:
+            app.command(name, short_help=summary)(function)
     return app
 
 

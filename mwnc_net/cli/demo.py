@@ -14,6 +14,7 @@ from typing import Any
 
 from .._errors import IncompleteError, MwncError, SourceError, UsageError
 from .._text import show_size
+from ..daemon.records import restore
 from ..transfer.events import Progress
 from ..transfer.options import SendOptions
 from . import console, signals
@@ -81,12 +82,11 @@ class _Peer:
             self.last_words = line.decode(errors="replace").strip().removeprefix("mwnc: ")
             return
         record = json.loads(line)
-        del record["version"], record["time"]
-        match record.pop("event"):
+        match record["event"]:
             case "ready":
                 self.ready.set()
             case "progress" if record["phase"] != "waiting":
-                self.progress = Progress(**record)
+                self.progress = restore(Progress, record)
             case "result":
                 self.result = record
 

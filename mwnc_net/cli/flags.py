@@ -54,7 +54,9 @@ TELEMETRY = (
     P("--metrics", "[ADDR:]PORT", "Serve Prometheus metrics, on 127.0.0.1 unless ADDR is given."),
 )
 
-CONTROL = P("--control", "ENDPOINT", "The daemon's socket, ipc://PATH or tcp://ADDR:PORT. Default: your own.")
+CONTROL = P(
+    "--control", "ENDPOINT", "The daemon's socket, ipc://PATH or tcp://ADDR:PORT. Default: this user's."
+)
 
 CURVE = (
     P("--curve-key", "FILE", "This side's key for tcp:// endpoints, from `mwnc keygen --curve FILE`."),
@@ -75,6 +77,6 @@ def is_url(place: str) -> bool:
     scheme, found, _ = place.partition("://")
     if not found or "/" in scheme:
         return False
-    if scheme not in ("udp", "zmq+tcp", "zmq+ipc"):
-        raise UsageError(f"cannot use {place}: the schemes are udp://, zmq+tcp:// and zmq+ipc://")
+    if scheme not in ("udp", "zmq"):
+        raise UsageError(f"cannot use {place}: the schemes are udp:// and zmq://")
     return True

@@ -81,7 +81,7 @@ def read_line(parameters: Sequence[Parameter], arguments: Sequence[str]) -> dict
 
 def settle(parameters: Sequence[Parameter], given: Mapping[str, Any]) -> dict[str, Any]:
     """Fills in from the environment and converts. What is set nowhere is left to the function's default."""
-    values = {}
+    values: dict[str, Any] = {}
     for parameter in parameters:
         text, origin = given.get(parameter.name), parameter.flag
         if text in (None, False, []):

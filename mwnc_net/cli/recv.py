@@ -25,8 +25,7 @@ PARAMETERS = (
     P(
         "dest",
         "[DEST]",
-        "A folder, made if missing (default: .); or a stream: - (stdout), udp://HOST:PORT, "
-        "zmq+tcp://HOST:PORT or zmq+ipc://PATH.",
+        "A folder, made if missing (default: .); or a stream: - (stdout), udp://HOST:PORT or zmq://ADDR:PORT.",
     ),
     P("--output", "PATH", "Write to this one file or block device instead of into a folder.", short="-o"),
     P("--overwrite", "", "Replace files that exist."),
@@ -77,7 +76,7 @@ def recv(
             from ..daemon.hooks import Hook
 
             receiver.hook = Hook(on_complete, receiver.show)
-        if events or metrics or keep:
+        if events or metrics:
             from ..daemon.telemetry import Telemetry
 
             receiver.telemetry = Telemetry("recv", events, metrics, curve_key, curve_peer)
@@ -111,6 +110,10 @@ class _Receiver:
         if self.telemetry:
             self.telemetry.observe(event)
         if isinstance(event, Ready):
+            if "NOTIFY_SOCKET" in os.environ:
+                from ..daemon.systemd import notify_ready
+
+                notify_ready()
             self._display.say(f"Listening to {event.group} on {', '.join(event.interfaces)}")
 
     async def run(self, keep: bool) -> None:

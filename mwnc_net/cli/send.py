@@ -22,8 +22,7 @@ PARAMETERS = (
     Parameter(
         "sources",
         "SOURCE...",
-        "Files, folders or a block device; or one stream: - (stdin), udp://HOST:PORT, "
-        "zmq+tcp://HOST:PORT or zmq+ipc://PATH.",
+        "Files, folders or a block device; or one stream: - (stdin), udp://HOST:PORT or zmq://ADDR:PORT.",
         many=True,
         required=True,
     ),
@@ -38,7 +37,7 @@ def send(
 ) -> None:
     """Send files, folders, a disk image or a stream to every receiver at once.
 
-    Exits 0 only if every receiver on the roll has a verified copy. A udp:// or ZeroMQ source has no end of
+    Exits 0 only if every receiver on the roll has a verified copy. A udp:// or zmq:// source has no end of
     its own: the first Ctrl-C ends the stream properly, and a second aborts.
 
     \b
@@ -63,10 +62,9 @@ def receiver_command(source: str, options: SendOptions, ready: Ready) -> str:
     words = ["mwnc", "recv"]
     if source == "-":
         words.append("-")
-    elif source.startswith("udp://"):
-        words.append("udp://127.0.0.1:" + source.rpartition(":")[2])
-    elif source.startswith("zmq+"):
-        words.append("zmq+ipc://mwnc.sock")
+    elif flags.is_url(source):
+        # Not the source's own port: a receiver on this host would feed the stream back in.
+        words.append(f"{source[:3]}://127.0.0.1:{5002 if ':5001' in source else 5001}")
     settings = {
         "--group": ready.group != DEFAULT_GROUP and ready.group,
         # Other hosts name their interfaces as they please, but loopback reaches only this one.

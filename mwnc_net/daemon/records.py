@@ -4,15 +4,16 @@ import json
 import os
 import time
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from ..transfer.events import Event
-from ..transfer.results import ReceiveResult, SendResult
+from ..transfer.events import Event, Progress
+from ..transfer.results import ReceiveResult, RollEntry, SendResult
 
 EVENT_VERSION = 1
 
+T = TypeVar("T", bound=Progress | RollEntry | SendResult)
 Record = dict[str, Any]
 Result = SendResult | ReceiveResult
 
@@ -24,8 +25,14 @@ def plain(value: Event | Result) -> Record:
     return record
 
 
-def stamp(event: str, fields: Record) -> Record:
-    return {"version": EVENT_VERSION, "event": event, "time": round(time.time(), 3), **fields}
+def restore(shape: type[T], record: Record) -> T:
+    """The reverse of `plain`. It passes over the fields that a later release has added."""
+    known: Record = {field.name: record[field.name] for field in fields(shape) if field.name in record}
+    return shape(**known)
+
+
+def stamp(event: str, content: Record) -> Record:
+    return {"version": EVENT_VERSION, "event": event, "time": round(time.time(), 3), **content}
 
 
 def event_record(value: Event | Result) -> Record:

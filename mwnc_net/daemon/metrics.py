@@ -1,0 +1,92 @@
+"""Prometheus metrics. No label holds text from the network, so their number is fixed."""
+
+import asyncio
+import os
+from contextlib import closing, suppress
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector, generate_latest
+
+from .._errors import NetworkError, UsageError
+from ..transfer.events import Event, Progress
+from .records import Result
+
+_MAX_CLIENTS = 32
+_REQUEST_TIME = 5.0
+_COUNTERS = {
+    "size": ("content_bytes", "Bytes of content in successful transfers."),
+    "packets": ("packets", "Data packets of ended transfers, repair included."),
+    "beacons": ("beacons", "Beacons of ended transfers."),
+    "dropped": ("dropped_datagrams", "Stray, damaged, repeated or unauthentic datagrams in ended transfers."),
+}
+_GAUGES = {
+    "done": ("transfer_done_bytes", "Bytes of the running transfer so far."),
+    "total": ("transfer_size_bytes", "Size of the running transfer; 0 for a stream."),
+    "rate": ("transfer_rate_bits_per_second", "Content rate of the running transfer."),
+    "loss": ("transfer_loss_ratio", "Packet loss of the running transfer."),
+    "receivers": ("transfer_receivers", "Receivers on the roll of the running transfer."),
+}
+
+
+class Metrics:
+    def __init__(self, role: str, address: str) -> None:
+        host, _, port = address.rpartition(":")
+        if not (port.isdecimal() and 0 < int(port) < 65536):
+            raise UsageError(f"--metrics takes PORT or ADDR:PORT, not {address!r}")
+        self._host, self._port = host.strip("[]") or "127.0.0.1", int(port)
+        self._clients = 0
+        self._registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+
+        def gauge(name: str, meaning: str, *, shown: bool = True) -> Gauge:
+            return Gauge(f"mwnc_{name}", meaning, registry=registry if shown else None)
+
+        transfers = Counter("mwnc_transfers", "Transfers that ended.", ["outcome"], registry=registry)
+        self._outcomes = {True: transfers.labels("ok"), False: transfers.labels("failed")}
+        self._counters = {
+            field: Counter(f"mwnc_{name}", meaning, registry=registry)
+            for field, (name, meaning) in _COUNTERS.items()
+        }
+        self._gauges = {field: gauge(*definition) for field, definition in _GAUGES.items()}
+        self._active = gauge("transfer_active", "1 while a transfer runs.")
+        self._last_success = gauge("last_success_timestamp_seconds", "When a transfer last succeeded.")
+        self.queued = gauge("jobs_queued", "Jobs that wait their turn.", shown=role == "serve")
+
+    def observe(self, event: Event | Result) -> None:
+        if isinstance(event, Progress):
+            self._active.set(event.phase != "waiting")
+            for field, gauge in self._gauges.items():
+                gauge.set(getattr(event, field) or 0)
+        elif isinstance(event, Result):
+            self._outcomes[event.ok].inc()
+            for field, counter in self._counters.items():
+                counter.inc(getattr(event, field) if event.ok or field != "size" else 0)
+            for gauge in (self._active, *self._gauges.values()):
+                gauge.set(0)
+            if event.ok:
+                self._last_success.set_to_current_time()
+
+    async def listen(self) -> asyncio.Server:
+        # prometheus_client's own server looks up its host name, which stalls on a LAN without DNS, and
+        # gives every idle connection a thread for ever.
+        try:
+            return await asyncio.start_server(self._answer, self._host, self._port, limit=8192)
+        except OSError as error:
+            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+            raise NetworkError(f"cannot serve metrics on {self._host} port {self._port}: {cause}") from None
+
+    async def _answer(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._clients += 1
+        with closing(writer), suppress(OSError, EOFError, asyncio.LimitOverrunError, asyncio.CancelledError):
+            if self._clients <= _MAX_CLIENTS:
+                async with asyncio.timeout(_REQUEST_TIME):
+                    writer.write(self._respond(await reader.readuntil(b"\r\n\r\n")))
+                    await writer.drain()
+        self._clients -= 1
+
+    def _respond(self, request: bytes) -> bytes:
+        if request.startswith((b"GET /metrics ", b"GET /metrics?", b"GET / ")):
+            status, body = b"200 OK", generate_latest(self._registry)
+        else:
+            status, body = b"404 Not Found", b"Try GET /metrics\n"
+        head = b"HTTP/1.0 %s\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n" % status
+        return head + b"Content-Length: %d\r\n\r\n" % len(body) + body
