@@ -23,7 +23,7 @@ class Model:
         self, groups: list[tuple[int, float]], seed: int, feedback_every: int, shared: bool, watchers: int, /
     ) -> None: ...
     def run(self, arrivals: bytes, /) -> None:
-        """One slot for each byte, which is 1 if a packet enters. OverflowError if a queue passes its bound."""
+        """One slot for each byte, which is 1 if a packet enters. OverflowError if a queue overflows."""
     def totals(self) -> Totals: ...
 
 def draws(seed: int, stream: int, probability: float, start: int, count: int, /) -> bytes:

@@ -1,8 +1,9 @@
 """What every engine is given, and what it gives back."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
+from itertools import islice
 from typing import Literal
 
 from .._errors import UsageError
@@ -14,6 +15,7 @@ Progress = Callable[[float], object]
 """Told the share of the work that is done."""
 
 MAX_RECEIVERS = 10_000_000
+MAX_SEED = 2**64 - 1
 _INJECTION_STREAM = 2**32 - 1
 
 
@@ -45,7 +47,7 @@ class System:
         check_count("--receivers", self.receivers, 1, MAX_RECEIVERS)
         check_count("--slots", self.slots, 1, 10**12)
         check_count("--feedback-every", self.feedback_every, 1, 1_000_000)
-        check_count("--seed", self.seed, 0, 2**64 - 1)
+        check_count("--seed", self.seed, 0, MAX_SEED)
         if not 0 < len(self.gammas) <= self.receivers:
             raise UsageError(f"{len(self.gammas)} values of γ cannot split a group of {self.receivers}")
 
@@ -58,6 +60,11 @@ class System:
     @property
     def gamma_of_each(self) -> list[float]:
         return [gamma for size, gamma in self.groups for _ in range(size)]
+
+    def by_group(self, values: Iterable[float]) -> list[float]:
+        """A value for each receiver, summed over each group."""
+        remaining = iter(values)
+        return [sum(islice(remaining, size)) for size, _ in self.groups]
 
     def arrivals(self, chunk: int) -> Iterator[tuple[int, bytes]]:
         """The run in chunks: the first slot, and for each slot whether a packet enters."""

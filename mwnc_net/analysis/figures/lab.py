@@ -1,0 +1,65 @@
+"""Runs the model for the figures, once for each system."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeVar
+
+from ..model import run_model
+from ..system import MAX_SEED, Outcome, Progress, System, check_count, unwatched
+from ..theory import Injection
+
+Key = TypeVar("Key")
+
+GAMMA = 0.6
+MIXED = (0.6, 0.8)
+
+
+class Effort(NamedTuple):
+    slots: int
+    protocol_slots: int
+    protocol_sizes: tuple[int, ...]
+
+
+FULL = Effort(10_000_000, 4000, (10, 100, 1000, 10_000))
+QUICK = Effort(200_000, 1500, (10, 100, 300))
+
+
+class Lab:
+    def __init__(self, effort: Effort, seed: int = 0) -> None:
+        check_count("--seed", seed, 0, MAX_SEED)
+        self.effort = effort
+        self.slots = effort.slots
+        self.seed = seed
+        self.progress: Progress = unwatched
+        """Follows one sweep. Each figure makes one."""
+        self._outcomes: dict[tuple[System, int], Outcome] = {}
+
+    def system(
+        self,
+        receivers: int,
+        load: float,
+        *,
+        gammas: tuple[float, ...] = (GAMMA,),
+        injection: Injection = "constant",
+        frame: int = 1,
+    ) -> System:
+        return System(receivers, gammas, round(load * GAMMA, 9), self.slots, injection, frame, seed=self.seed)
+
+    def sweep(self, systems: Mapping[Key, System], *, watch: int = 4) -> dict[Key, Outcome]:
+        def run(system: System, progress: Progress) -> Outcome:
+            if (system, watch) not in self._outcomes:
+                self._outcomes[system, watch] = run_model(system, progress, watch=watch)
+            return self._outcomes[system, watch]
+
+        return self.each(systems, run)
+
+    def each(
+        self, systems: Mapping[Key, System], run: Callable[[System, Progress], Outcome]
+    ) -> dict[Key, Outcome]:
+        outcomes: dict[Key, Outcome] = {}
+        for key, system in systems.items():
+            outcomes[key] = run(system, lambda share: self.progress((len(outcomes) + share) / len(systems)))
+        return outcomes
+
+
+def near(measured: float, expected: float, tolerance: float) -> bool:
+    return abs(measured - expected) <= tolerance * expected

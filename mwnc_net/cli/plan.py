@@ -1,0 +1,78 @@
+"""`mwnc plan`."""
+
+import math
+from dataclasses import asdict
+from typing import Annotated
+
+from typer import Option
+
+from .._text import parse_rate, show_rate, show_size
+from ..analysis.planner import (
+    PACKET_BYTES,
+    Link,
+    Plan,
+    Target,
+    make_plan,
+    parse_loss,
+    parse_target,
+    parse_time,
+)
+from ..transfer.options import SendOptions
+from .console import table
+from .sim import AsJson, print_json, progress_bar
+
+
+def plan(
+    loss: Annotated[str, Option(metavar="P", help="The worst receiver's packet loss: 0.1 or 10%.")],
+    rate: Annotated[str, Option(metavar="BITS", help="What the link can spare, such as 50M.")],
+    receivers: Annotated[int, Option(metavar="N", help="The size of the group.")] = 100,
+    target: Annotated[
+        str, Option(metavar="TEXT", help="The share of packets that each receiver must have in time.")
+    ] = "99.9% within 50ms",
+    rtt: Annotated[str, Option(metavar="TIME", help="The round-trip time.")] = "1ms",
+    as_json: AsJson = False,
+) -> None:
+    """Find the highest stream rate that meets a delay target, and the `send` flags for it.
+
+    The answer is checked against the queue model, which takes losses to be independent from packet to
+    packet. Bursts of loss need more room.
+    """
+    link = Link(parse_loss(loss), parse_rate(rate), receivers, parse_time(rtt))
+    SendOptions(rate=link.rate)  # refuses a rate that `send` would refuse
+    asked = parse_target(target)
+    with progress_bar("Planning") as progress:
+        found = make_plan(link, asked, progress)
+    flags = [
+        *("--rate", _rate_flag(link.rate)),
+        *("--lambda", f"{found.injection_rate:g}"),
+        *("--feedback-every", str(found.feedback_every)),
+    ]
+    if as_json:
+        targets = {"asked": asked._asdict(), "target": found.target._asdict()}
+        print_json("plan", asdict(link) | asdict(found) | targets | {"send_flags": flags})
+    else:
+        if not found.possible:
+            print(f"{_show_target(asked)} is not possible. The nearest is {_show_target(found.target)}.")
+        print(table([*_rows(found), ("Command", f"mwnc send {' '.join(flags)} -")]))
+
+
+def _rate_flag(rate: float) -> str:
+    unit, scale = ("G", 1e9) if rate >= 1e9 else ("M", 1e6) if rate >= 1e6 else ("k", 1e3)
+    return f"{rate / scale:.12g}{unit}"
+
+
+def _show_target(target: Target) -> str:
+    return f"{target.share * 100:.12g}% within {target.seconds * 1000:.9g} ms"
+
+
+def _rows(found: Plan) -> list[tuple[str, str]]:
+    late = 1 - found.share_on_time
+    digits = min(10, 1 - math.floor(math.log10(100 * late))) if late else 0
+    source = "the model's tail, extended at the slope Φ" if found.extrapolated else "measured on the model"
+    return [
+        ("Target", _show_target(found.target)),
+        ("Stream rate", f"up to {show_rate(found.stream_rate)} of content"),
+        ("On time", f"{found.share_on_time:.{max(0, digits)}%} ({source})"),
+        ("Mean delay", f"{found.mean_delay_seconds * 1000:.2f} ms"),
+        ("Mean window", f"{found.mean_window:,.0f} packets, {show_size(found.mean_window * PACKET_BYTES)}"),
+    ]
