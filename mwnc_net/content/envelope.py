@@ -12,7 +12,7 @@ from .descriptor import ONE_FILE, SIGNATURE, Descriptor
 from .manifest import FILE, Manifest, parse_manifest
 
 MAX_HASHED_ZEROS = 1 << 30
-"""Up to here the hash of one file is its plain BLAKE3. Past it, hashing zeros would cost more than sending."""
+"""Up to here the hash of one file is its plain BLAKE3. Past it, hashing the zeros takes too long."""
 ZEROS = bytes(256 << 10)
 
 _HASH = 32

@@ -52,7 +52,7 @@ class FolderSink(StagedSink):
         self._publisher = Publisher(entries, self._folder, self._overwrite)
         self._publisher.check(staging.parent)
         if not self._resumed:
-            staging.require_space(0, len(entries))
+            staging.require_inodes(len(entries))
         self._make_folder(_DATA, staging.fd)
         self._root = root = os.open(_DATA, OPEN_FOLDER, dir_fd=staging.fd)
         self._cleanup.callback(os.close, root)

@@ -23,6 +23,7 @@ _CONTEXT = b"mwnc segment 1\0"
 _PART = struct.Struct(">I")
 _MORE = 1 << 31
 _SEARCH_CREDIT = 4 << 20
+"""Bytes that false headers may cost in hashing. Each byte received earns four back."""
 
 
 class Segment(NamedTuple):
@@ -88,17 +89,17 @@ class SegmentReader:
             flags, offset = divmod(word, 1 << 56)
             # While searching, the bounds on the offset spare the wait for a false header's payload.
             latest = position + at if self.searching else self._offset
-            if mark == self._mark and length <= MAX_PAYLOAD and flags <= CONTINUED:
-                if self._offset <= offset <= latest:
-                    if len(data) - at < length + self._overhead:
-                        self._wanted = length + self._overhead
-                        break
-                    if self._holds(memoryview(data)[at : at + length + self._overhead], length):
-                        self.searching, self._offset, self._ended = False, offset + length, flags == LAST
-                        yield Segment(flags, offset, data[at + _HEADER.size : at + _HEADER.size + length])
-                        at += length + self._overhead
-                        continue
-                    self._credit -= length + 256
+            known = mark == self._mark and length <= MAX_PAYLOAD and flags <= CONTINUED
+            if known and self._offset <= offset <= latest:
+                if len(data) - at < length + self._overhead:
+                    self._wanted = length + self._overhead
+                    break
+                if self._holds(memoryview(data)[at : at + length + self._overhead], length):
+                    self.searching, self._offset, self._ended = False, offset + length, flags == LAST
+                    yield Segment(flags, offset, data[at + _HEADER.size : at + _HEADER.size + length])
+                    at += length + self._overhead
+                    continue
+                self._credit -= length + 256
             if not self._live or self._credit < 0:
                 raise VerificationError(f"the stream fails its check after {self._offset:,} bytes")
             self.searching, at = True, at + 1

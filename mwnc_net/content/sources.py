@@ -39,12 +39,19 @@ async def open_paths(paths: Sequence[StrPath], signer: Signer | None, notify: No
 
 def _open_stream(place: bytes) -> int | None:
     try:
-        mode = os.stat(place).st_mode
-        if stat.S_ISFIFO(mode) or stat.S_ISCHR(mode):
+        status = os.stat(place)
+        if stat.S_ISFIFO(status.st_mode) or stat.S_ISCHR(status.st_mode) or _is_generated(place, status):
             return os.open(place, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)
     except OSError as error:
         raise SourceError(f"cannot read {shown(place)}: {reason(error)}") from error
     return None
+
+
+def _is_generated(place: bytes, status: os.stat_result) -> bool:
+    """Files in /proc claim to be empty, and are not."""
+    if not stat.S_ISREG(status.st_mode) or status.st_size:
+        return False
+    return not os.statvfs(place).f_blocks
 
 
 def open_bytes(chunks: AsyncIterable[bytes], signer: Signer | None, name: str | None) -> Source:

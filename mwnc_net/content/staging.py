@@ -6,6 +6,7 @@ ranges only while it has no links in it, and whatever is found without a record 
 
 import contextlib
 import fcntl
+import math
 import os
 import stat
 import time
@@ -14,6 +15,7 @@ from blake3 import blake3
 
 from .._errors import DestinationError
 from .._text import show_size
+from .descriptor import MAX_SIZE
 from .files import write_at
 from .manifest import STAGING_PREFIX
 from .resume import MAX_STATE, encode_state, parse_state
@@ -99,31 +101,42 @@ class Staging:
         self.forget()
         _empty(self.fd)
 
-    def sweep(self) -> None:
-        """Of the copies here that no receiver is writing, keeps only the newest that can be resumed."""
-        stale = []
+    def sweep(self, keep: int = MAX_STALE) -> int:
+        """Of the copies here that no receiver is writing, keeps only the newest that can be resumed.
+
+        Returns the bytes of data in those.
+        """
+        stale, sizes = [], list[int]()
         for name in map(os.fsencode, os.listdir(self.parent)):
             if name.startswith(STAGING_PREFIX) and name != self._name:
                 with contextlib.suppress(OSError):
                     if os.lstat(name, dir_fd=self.parent).st_uid == os.fstat(self.fd).st_uid:
-                        stale.append((self._last_saved(name), name))
-        kept = 0
-        for saved, name in sorted(stale, reverse=True):
+                        stale.append((*self._last_saved(name), name))
+        for saved, size, name in sorted(stale, reverse=True):
             with contextlib.suppress(OSError):
                 fd = self._lock(name)
                 try:
-                    if kept < MAX_STALE and time.time() - saved < MAX_AGE:
-                        kept += 1
+                    if len(sizes) < keep and time.time() - saved < MAX_AGE:
+                        sizes.append(size)
                     else:
                         self._remove(name, fd)
                 finally:
                     os.close(fd)
+        return sum(sizes)
 
-    def _last_saved(self, name: bytes) -> float:
+    def _last_saved(self, name: bytes) -> tuple[float, int]:
+        """When another copy was last written, and how much it holds."""
         try:
-            return os.lstat(name + b"/" + _STATE, dir_fd=self.parent).st_mtime
+            fd = os.open(name + b"/" + _STATE, os.O_RDONLY | os.O_NONBLOCK, dir_fd=self.parent)
         except FileNotFoundError:
-            return 0.0
+            return 0.0, 0
+        runs = []
+        try:
+            with contextlib.suppress(ValueError):
+                runs = parse_state(os.read(fd, MAX_STATE), MAX_SIZE)
+            return os.fstat(fd).st_mtime, sum(end - start for start, end in runs)
+        finally:
+            os.close(fd)
 
     def _remove(self, name: bytes, fd: int) -> None:
         with contextlib.suppress(FileNotFoundError):
@@ -131,17 +144,26 @@ class Staging:
         _empty(fd)
         os.rmdir(name, dir_fd=self.parent)
 
-    def require_space(self, size: int, entries: int = 0) -> None:
+    def _free_space(self) -> float:
         status = os.fstatvfs(self.fd)
-        blocks = status.f_bfree if os.geteuid() == 0 else status.f_bavail
-        # File systems that do not count report totals of zero.
-        if status.f_blocks and size > (free := blocks * status.f_frsize):
+        if not status.f_blocks:
+            return math.inf  # this file system does not count
+        return (status.f_bfree if os.geteuid() == 0 else status.f_bavail) * status.f_frsize
+
+    def require_space(self, size: int) -> None:
+        """Gives up abandoned copies for it, but only if that makes enough room."""
+        if (free := self._free_space()) < size <= free + self.sweep():
+            self.sweep(keep=0)
+        if size > (free := self._free_space()):
             raise DestinationError(
                 f"not enough space in {shown(self.folder)}: {show_size(size)} needed, {show_size(free)} free"
             )
-        if status.f_files and entries > status.f_favail:
+
+    def require_inodes(self, count: int) -> None:
+        status = os.fstatvfs(self.fd)
+        if status.f_files and count > status.f_favail:
             raise DestinationError(
-                f"not enough inodes in {shown(self.folder)}: {entries:,} needed, {status.f_favail:,} free"
+                f"not enough inodes in {shown(self.folder)}: {count:,} needed, {status.f_favail:,} free"
             )
 
     def close(self, keep: bool) -> None:

@@ -6,6 +6,7 @@ Bytes that have been hashed are never written again. That is what makes the hash
 import contextlib
 import errno
 import os
+import struct
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -92,7 +93,10 @@ class StagedSink(StoredSink):
     async def _deliver(self, manifest: Manifest) -> tuple[Path, ...]: ...
 
     def _stage(self, folder: bytes, key: bytes) -> None:
-        self._staging = Staging(folder, self._envelope.descriptor.identity + key)
+        # Data can be placed before the manifest proves the fingerprint, so all that places it is in the key.
+        descriptor = self._envelope.descriptor
+        shape = struct.pack(">BQQ", descriptor.kind, descriptor.size, self._envelope.data_length)
+        self._staging = Staging(folder, descriptor.identity + shape + key)
         self._cleanup.callback(self._leave_staging)
         self._staging.sweep()
         try:
@@ -111,8 +115,8 @@ class StagedSink(StoredSink):
     def _use_one_file(self, name: bytes) -> None:
         self._use(flat_manifest(self._envelope.data_length), lambda _: self._staging.open(name))
 
-    def _require_space(self, entries: int = 0) -> None:
-        self._staging.require_space(self._envelope.data_length - self._placed.total(), entries)
+    def _require_space(self) -> None:
+        self._staging.require_space(self._envelope.data_length - self._placed.total())
 
     @contextlib.contextmanager
     def _guard(self) -> Iterator[None]:

@@ -125,7 +125,7 @@ class StreamSink:
         if not self._totals:
             if not self._live or not self._segments.searching:
                 raise IncompleteError(f"{self.label} ended before its last segment")
-            self._note_gap(self._unused, "the end, about ")
+            self._note_gap(self._unused, "the end: at least ")
         elif self._gaps:
             self._skipped = max(0, self._totals[0] - self._size)  # now without framing
         elif self._totals != (self._size, self._hash.digest()):
