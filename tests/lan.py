@@ -45,7 +45,7 @@ def unavailable():
         return "network namespaces need root on Linux"
     if missing := [tool for tool in ("ip", "tc", "nft", "ethtool", "unshare") if not shutil.which(tool)]:
         return f"the test LAN needs {', '.join(missing)}"
-    trial = "ip link add b type bridge; ip link add type veth; nft add table bridge t"
+    trial = "ip link add name br0 type bridge; ip link add type veth; nft add table bridge t"
     if subprocess.run(["unshare", "-nm", "sh", "-ec", trial], capture_output=True).returncode:
         return "this kernel or container does not allow namespaces with veth, bridge and nftables"
     return None
