@@ -112,7 +112,7 @@ class DatagramReader:
             # What arrived before the stop belongs to the stream. A source that floods on cannot hold it open.
             for _ in range(64):
                 inlet.read(self._socket.fileno())
-                if not inlet.behind:
+                if not any(inlet.behind.values()):
                     break
         finally:
             self.close()

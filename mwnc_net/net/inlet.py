@@ -41,11 +41,12 @@ class Inlet:
         self._closed = False
         self.overflows = 0
         """Drops by the kernel for want of buffer."""
-        self.behind = False
-        """Whether the latest read stopped at its bound, not at an empty socket."""
+        self.behind: dict[int, bool] = {}
+        """For each descriptor, whether its latest read stopped at the bound, not at an empty socket."""
 
     def add(self, sock: socket.socket) -> None:
         self._sockets[sock.fileno()] = sock
+        self.behind[sock.fileno()] = False
         self.watch(sock)
 
     def watch(self, sock: socket.socket) -> None:
@@ -59,7 +60,7 @@ class Inlet:
     def read(self, fd: int) -> None:
         if self._closed:
             return
-        runs, overflows, self.behind = _native.receive(fd, self._scratch, BATCH)
+        runs, overflows, self.behind[fd] = _native.receive(fd, self._scratch, BATCH)
         if overflows:
             self.overflows += (overflows - self._overflows.get(fd, 0)) & 0xFFFFFFFF
             self._overflows[fd] = overflows

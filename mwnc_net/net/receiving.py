@@ -78,6 +78,7 @@ class ReceiverSockets:
         self._data: list[socket.socket] = []
         self._nap: asyncio.TimerHandle | None = None
         self._watching = True
+        self._answering_port = -1  # a sender with several addresses may answer feedback from another of them
         self._closed = False
         self.group = printable(addresses.show_address(address))
         self.failure: OSError | None = None
@@ -114,8 +115,6 @@ class ReceiverSockets:
         """The kernel's source filter covers the group, but not unicast to its port."""
         if addresses.unscoped(origin[0]) == self._source or origin[1] == self._answering_port:
             self._on_datagrams(datagrams, origin, arrival)
-
-    _answering_port = -1  # a sender with several addresses may answer feedback from another of them
 
     @property
     def interfaces(self) -> tuple[str, ...]:
@@ -178,7 +177,7 @@ class ReceiverSockets:
 
     def nap(self, seconds: float) -> None:
         """Let data gather for this long. Ignored during a nap, and while reading lags behind arrivals."""
-        if self._nap or self._closed or self._inlet.behind:
+        if self._nap or self._closed or self._inlet.behind[self._data[0].fileno()]:
             return
         self._nap = self._loop.call_later(seconds, self._wake)
         self._set_watching(False)
@@ -186,7 +185,7 @@ class ReceiverSockets:
     def _wake(self) -> None:
         self._nap = None
         try:
-            self.drain()
+            self._inlet.read(self._data[0].fileno())
         finally:
             # A callback that naps again has saved two system calls.
             self._set_watching(self._nap is None)
@@ -194,8 +193,7 @@ class ReceiverSockets:
     def _set_watching(self, watching: bool) -> None:
         if watching != self._watching:
             self._watching = watching
-            for sock in self._data:
-                (self._inlet.watch if watching else self._inlet.unwatch)(sock)
+            (self._inlet.watch if watching else self._inlet.unwatch)(self._data[0])
 
     def close(self) -> None:
         self._closed = True

@@ -159,8 +159,9 @@ class SenderSockets:
         for outlet in outlets:
             outlet.send(datagrams)
         # An announcement that leaves by an idle interface must not hide that the data does not.
-        failure = self._active[0].failure
-        self.failure = failure if failure and all(outlet.failure for outlet in self._active) else None
+        judged = self._active if self._heard else outlets
+        failure = judged[0].failure
+        self.failure = failure if failure and all(outlet.failure for outlet in judged) else None
         # Only `_on_progress` unblocks, so that the caller is always told.
         self.blocked = self.blocked or self._is_full()
 
