@@ -31,3 +31,9 @@ def draws(seed: int, stream: int, probability: float, start: int, count: int, /)
 
 def spaced(packets: int, slots: int, start: int, count: int, /) -> bytes:
     """For each slot from `start`, whether a constant injection of `packets / slots` completes a packet."""
+
+def exact_tail(packets: int, slots: int, gamma: float, states: int, warm_up: int, count: int, /) -> bytes:
+    """P(delay > k) for k below `count`, as doubles, under a constant injection of `packets / slots`.
+
+    The chain has `states` queue lengths, and is run for `warm_up` times `slots` to settle.
+    """

@@ -1,8 +1,13 @@
 """The queue model: the paper's recursion, with a field so large that every equation is useful."""
 
+import math
+from array import array
+from fractions import Fraction
+
 from .._errors import UsageError
 from . import _native
 from .system import Outcome, Progress, System, mean_delays, unwatched
+from .theory import delay_decay_rate, window_decay_rate
 
 _WORK_A_CALL = 4_000_000
 """Receiver-slots between returns to Python, which keeps progress and Ctrl-C alive."""
@@ -42,3 +47,14 @@ def run_model(system: System, progress: Progress = unwatched, *, watch: int = 16
         delays=totals["delays"],
         windows=totals["windows"],
     )
+
+
+def exact_delay_tail(gamma: float, injection_rate: Fraction, longest: int) -> list[float]:
+    """P(delay > k) up to k = `longest` under constant injection, solved from the queue's Markov chain.
+
+    It reaches depths that no run could. The theorems say how much of the chain matters.
+    """
+    states = 3 + math.ceil(45 / window_decay_rate(gamma, float(injection_rate)))
+    settling = 1 + math.ceil(20 / delay_decay_rate(gamma, float(injection_rate)) / injection_rate.denominator)
+    packets, period = injection_rate.as_integer_ratio()
+    return list(array("d", _native.exact_tail(packets, period, gamma, states, settling, longest + 1)))

@@ -19,7 +19,7 @@ from ..analysis.planner import (
 )
 from ..transfer.options import SendOptions
 from .console import table
-from .sim import AsJson, print_json, progress_bar
+from .sim import AsJson, print_json
 
 
 def plan(
@@ -39,9 +39,7 @@ def plan(
     """
     link = Link(parse_loss(loss), parse_rate(rate), receivers, parse_time(rtt))
     SendOptions(rate=link.rate)  # refuses a rate that `send` would refuse
-    asked = parse_target(target)
-    with progress_bar("Planning") as progress:
-        found = make_plan(link, asked, progress)
+    found = make_plan(link, asked := parse_target(target))
     flags = [
         *("--rate", _rate_flag(link.rate)),
         *("--lambda", f"{found.injection_rate:g}"),
@@ -67,12 +65,12 @@ def _show_target(target: Target) -> str:
 
 def _rows(found: Plan) -> list[tuple[str, str]]:
     late = 1 - found.share_on_time
-    digits = min(10, 1 - math.floor(math.log10(100 * late))) if late else 0
-    source = "the model's tail, extended at the slope Φ" if found.extrapolated else "measured on the model"
+    digits = min(10, max(0, 1 - math.floor(math.log10(100 * late)))) if late else 0
     return [
         ("Target", _show_target(found.target)),
         ("Stream rate", f"up to {show_rate(found.stream_rate)} of content"),
-        ("On time", f"{found.share_on_time:.{max(0, digits)}%} ({source})"),
+        ("On time", f"{found.share_on_time:.{digits}%}"),
+        ("Simulated", f"{found.simulated_on_time:.{digits}%} of {found.simulated_packets:,} packets"),
         ("Mean delay", f"{found.mean_delay_seconds * 1000:.2f} ms"),
         ("Mean window", f"{found.mean_window:,.0f} packets, {show_size(found.mean_window * PACKET_BYTES)}"),
     ]

@@ -1,13 +1,14 @@
 import math
 from collections import Counter
 from dataclasses import replace
+from fractions import Fraction
 from statistics import correlation, fmean
 
 import pytest
 
 from mwnc_net._errors import UsageError
 from mwnc_net.analysis import delay_decay_rate, window_decay_rate
-from mwnc_net.analysis.model import run_model
+from mwnc_net.analysis.model import exact_delay_tail, run_model
 from mwnc_net.analysis.system import System
 from mwnc_net.analysis.tails import delay_slope, log_delay_shape, tail, window_slope
 from mwnc_net.analysis.theory import bernoulli
@@ -109,6 +110,20 @@ def test_the_window_tail_falls_at_the_rate_of_theorem_3():
     outcome = run_model(System(32, (0.6,), 0.5, 1_000_000), watch=1)
     slope = window_slope(tail(outcome.windows), 0.2, 1e-3)
     assert slope == pytest.approx(window_decay_rate(0.6, 0.5), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("gamma", "rate", "depth"), [(0.6, "0.5", 60), (0.9, "0.837", 60), (0.7, "0.198", 5)]
+)
+def test_the_exact_tail_agrees_with_a_run(gamma, rate, depth):
+    measured = tail(run_model(System(16, (gamma,), float(rate), 300_000)).delays)
+    assert exact_delay_tail(gamma, Fraction(rate), depth) == pytest.approx(measured[: depth + 1], rel=0.06)
+
+
+def test_the_exact_tail_has_the_reference_mean_and_the_slope_of_theorem_1():
+    shares = exact_delay_tail(0.6, Fraction("0.54"), 3000)
+    assert sum(shares) == pytest.approx(27.1, abs=0.1)
+    assert delay_slope(shares, 1e-6, 1e-11) == pytest.approx(delay_decay_rate(0.6, 0.54), rel=0.002)
 
 
 def test_the_delay_shape_is_continuous_where_it_changes_formula():

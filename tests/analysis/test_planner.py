@@ -20,7 +20,8 @@ def test_the_planned_rate_meets_the_target_and_a_higher_one_does_not():
         return tail(run_model(System(16, (0.9,), rate, 400_000, seed=77)).delays)[28]
 
     assert plan.possible
-    assert late(plan.injection_rate) <= 0.001 < late(plan.injection_rate + 0.02)
+    assert late(plan.injection_rate) == pytest.approx(1 - plan.share_on_time, rel=0.15)
+    assert 1 - plan.share_on_time <= 0.001 < late(plan.injection_rate + 0.005)
     assert plan.stream_rate == pytest.approx(plan.injection_rate * 1442 * 8000)
 
 

@@ -3,6 +3,7 @@
 #include <Python.h>
 #include <stdlib.h>
 
+#include "exact.h"
 #include "queue.h"
 
 #define MAX_RECEIVERS (1 << 24)
@@ -160,6 +161,22 @@ static PyObject *spaced(PyObject *Py_UNUSED(module), PyObject *args) {
     return result;
 }
 
+static PyObject *tail(PyObject *Py_UNUSED(module), PyObject *args) {
+    int packets, period, states, warm_up, count;
+    double gamma;
+    if (!PyArg_ParseTuple(args, "iidiii", &packets, &period, &gamma, &states, &warm_up, &count)) return NULL;
+    if (packets < 1 || packets > period || period > 1 << 12 || states < 3 || states > 1 << 14 ||
+        warm_up < 0 || count < 1)
+        return PyErr_Format(PyExc_ValueError, "the chain is out of range");
+    double *late = calloc(count, sizeof *late);
+    Chain chain = {packets, period, gamma, states, warm_up};
+    PyObject *result = late && exact_tail(&chain, late, count)
+                           ? PyBytes_FromStringAndSize((char *)late, count * sizeof *late)
+                           : PyErr_NoMemory();
+    free(late);
+    return result;
+}
+
 static PyMethodDef model_methods[] = {
     {"run", model_run, METH_VARARGS, NULL},
     {"totals", model_totals, METH_NOARGS, NULL},
@@ -179,6 +196,7 @@ static PyType_Spec model_spec = {
 
 static PyMethodDef functions[] = {
     {"draws", draws, METH_VARARGS, NULL},
+    {"exact_tail", tail, METH_VARARGS, NULL},
     {"spaced", spaced, METH_VARARGS, NULL},
     {0},
 };
