@@ -155,9 +155,12 @@ static bool is_wanted(const Decoder *decoder, const Packet *packet)
         const Cell *cell = cell_at(decoder, packet->index);
         return !cell->symbol || cell->coefficients;
     }
-    for (uint64_t at = packet->index > decoder->seen ? packet->index : decoder->seen; at < end; at++)
-        if (!cell_at(decoder, at)->symbol)
+    /* A combination helps if it covers a hole, or an equation that can lead it to one past its own end. */
+    for (uint64_t at = packet->index > decoder->decoded ? packet->index : decoder->decoded; at < end; at++) {
+        const Cell *cell = cell_at(decoder, at);
+        if (!cell->symbol || (cell->coefficients && at + cell->width > end))
             return true;
+    }
     return false;
 }
 
