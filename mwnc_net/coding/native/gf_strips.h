@@ -12,6 +12,13 @@
  */
 #include <string.h>
 
+/* Left alone, GCC sends a vector that is used twice through the stack, or loads it twice. */
+#ifdef GF_X86
+#define IN_REGISTER(x) __asm__("" : "+v"(x))
+#else
+#define IN_REGISTER(x)
+#endif
+
 #define JOIN_(a, b) a##b
 #define JOIN(a, b) JOIN_(a, b)
 #define ONE_STRIP JOIN(KERNEL, _strip)
@@ -34,6 +41,7 @@ ONE_STRIP(uint8_t *out, const uint8_t *const *rows, const uint8_t *factors, size
         for (size_t v = 0; v < vectors; v++) {
             VECTOR x;
             memcpy(&x, row + (v + 1 < vectors ? v * sizeof x : last), sizeof x);
+            IN_REGISTER(x);
             sums[v] = ADD_PRODUCT(sums[v], x);
         }
     }
