@@ -35,7 +35,6 @@ FEEDBACK_OVERHEAD = _HEADER_SIZE + _SALT_SIZE + _TAG_SIZE
 _DATAGRAMS_PER_KEY = 1 << 24
 _EPOCHS = 1 << 24
 _MAX_SESSIONS = 256
-_KEYS_PER_SESSION = 2
 _REMEMBERED_FEEDBACK = 1 << 15
 
 
@@ -114,7 +113,8 @@ class SenderSeal:
 
 class _Session(NamedTuple):
     salt: bytes
-    key_names: list[bytes]
+    key_names: dict[int, bytes]
+    """By epoch: the newest one heard and the one before it, at most."""
 
 
 class ReceiverSeal:
@@ -165,15 +165,17 @@ class ReceiverSeal:
 
     def _open_new_epoch(self, session: _Session, datagram: bytes) -> bytes | None:
         name = datagram[:_NAME_SIZE]
+        epoch = int.from_bytes(name[_HEADER_SIZE:])
+        # The protocol's slot numbers wrap, so it would take a replay from long ago for the future.
+        if epoch < max(session.key_names, default=0) - 1:
+            return None
         cipher = _cipher(self._key, session.salt, name)
         plain = _decrypt(cipher, datagram, _NONCE_SIZE)
         if plain is not None:
+            for old in [known for known in session.key_names if known < epoch - 1]:
+                del self._data_keys[session.key_names.pop(old)]
+            session.key_names[epoch] = name
             self._data_keys[name] = cipher.decrypt
-            session.key_names.append(name)
-            # The newest epochs stay, so that a replay of old ones cannot slow the current one.
-            session.key_names.sort()
-            if len(session.key_names) > _KEYS_PER_SESSION:
-                del self._data_keys[session.key_names.pop(0)]
         return plain
 
     def _open_introduction(self, session: int, datagram: bytes) -> bytes | None:
@@ -187,11 +189,11 @@ class ReceiverSeal:
             if session == self._pinned:
                 return None
             self._forget(session)
-        self._sessions[session] = self._sessions.pop(session, _Session(salt, []))
+        self._sessions[session] = self._sessions.pop(session, _Session(salt, {}))
         if len(self._sessions) > _MAX_SESSIONS:
             self._forget(next(other for other in self._sessions if other != self._pinned))
         return plain
 
     def _forget(self, session: int) -> None:
-        for name in self._sessions.pop(session).key_names:
+        for name in self._sessions.pop(session).key_names.values():
             del self._data_keys[name]
