@@ -10,7 +10,7 @@
 
 enum { ROWS = 5, ROOM = 1 << 16, LONGEST = 3300 };
 
-static uint8_t products[256][256], *rooms[ROWS + 1];
+static uint8_t truth[256][256], *rooms[ROWS + 1];
 
 static void require(int holds, const char *what, size_t detail)
 {
@@ -41,20 +41,20 @@ static void check_field(void)
     for (unsigned a = 0; a < 256; a++) {
         for (unsigned b = 0; b < 256; b++) {
             for (unsigned x = a, y = b; y; y >>= 1, x = x << 1 ^ (x & 0x80 ? 0x11D : 0))
-                products[a][b] ^= y & 1 ? x : 0;
-            require(gf_mul(a, b) == products[a][b], "wrong product", a << 8 | b);
+                truth[a][b] ^= y & 1 ? x : 0;
+            require(gf_mul(a, b) == truth[a][b], "wrong product", a << 8 | b);
         }
-        require(!a || products[a][gf_inverse(a)] == 1, "wrong inverse", a);
+        require(!a || truth[a][gf_inverse(a)] == 1, "wrong inverse", a);
     }
 }
 
 static void check_every_product(void)
 {
     uint8_t out[256];
-    const uint8_t *every_byte = products[1];
+    const uint8_t *every_byte = truth[1];
     for (unsigned a = 0; a < 256; a++) {
         gf_dot(out, &every_byte, &every_byte[a], 1, 256);
-        require(!memcmp(out, products[a], 256), "wrong multiple", a);
+        require(!memcmp(out, truth[a], 256), "wrong multiple", a);
     }
 }
 
@@ -69,7 +69,7 @@ static void check_dot(size_t length, size_t offset, int in_place)
         rows[i] = in_place && !i ? out : rooms[i] + offset;
         factors[i] = random_byte();
         for (size_t at = 0; at < length; at++)
-            expected[at] ^= products[factors[i]][rows[i][at]];
+            expected[at] ^= truth[factors[i]][rows[i][at]];
     }
     gf_dot(out, rows, factors, count, length);
     require(!memcmp(out, expected, length), in_place ? "wrong sum in place" : "wrong sum", length);

@@ -8,6 +8,7 @@ static __attribute__((noinline, unused)) void affine(unsigned char *bytes, const
 {
     for (size_t at = 0; at < size; at++) {
         unsigned result = 0;
+#pragma GCC unroll 8
         for (int bit = 0; bit < 8; bit++)
             result |= __builtin_parity(matrices[at / 8 * 8 + 7 - bit] & bytes[at]) << bit;
         bytes[at] = result;
