@@ -153,3 +153,11 @@ class Launcher:
 def mwnc(tmp_path):
     with Launcher(tmp_path) as launcher:
         yield launcher
+
+
+@pytest.fixture
+def payload(tmp_path):
+    """A file that takes seconds at `--rate 1M`, and no time at full speed."""
+    path = tmp_path / "payload.bin"
+    path.write_bytes(random.Random(1).randbytes(1 << 20))
+    return path

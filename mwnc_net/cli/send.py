@@ -3,17 +3,19 @@
 import asyncio
 import os
 import shlex
+import socket
 import sys
 from contextlib import aclosing
 from typing import Any
 
 from .._errors import SourceError, UsageError
+from ..net.interfaces import find_interface
 from ..transfer import sending
-from ..transfer.events import Event, Progress, Ready
+from ..transfer.events import Event, Notice, Progress, Ready
 from ..transfer.options import DEFAULT_GROUP, SendOptions
 from ..transfer.results import SendResult
 from . import flags, signals
-from .console import WARNING
+from .console import WARNING, count
 from .display import Display, open_display
 from .outcome import Outcome
 from .parameters import Parameter
@@ -69,6 +71,7 @@ def receiver_command(source: str, options: SendOptions, ready: Ready) -> str:
         "--group": ready.group != DEFAULT_GROUP and ready.group,
         # Other hosts name their interfaces as they please, but loopback reaches only this one.
         "--interface": ready.interfaces in (("lo",), ("lo0",)) and ready.interfaces[0],
+        "--source": _source_address(ready),
         "--name": options.name,
         "--key-file": options.key_file,
         "--trust": options.sign_key and f"{options.sign_key}.pub",
@@ -77,6 +80,14 @@ def receiver_command(source: str, options: SendOptions, ready: Ready) -> str:
         if value:
             words += [flag, str(value)]
     return shlex.join(words)
+
+
+def _source_address(ready: Ready) -> str | None:
+    """Receivers can join a source-specific group (RFC 4607) only by naming the sender."""
+    if not ready.group.startswith(("232.", "[ff3")) or not ready.interfaces:
+        return None
+    family = socket.AF_INET6 if ready.group.startswith("[") else socket.AF_INET
+    return find_interface(ready.interfaces[0]).host(family)
 
 
 class _Sender:
@@ -101,8 +112,8 @@ class _Sender:
         if source.startswith("udp://"):
             from ..net.datagrams import read_datagrams
 
-            datagrams = read_datagrams(source, self._stop)
-            return await sending.send_messages(datagrams, options, on_event=self._show)
+            async with aclosing(read_datagrams(source, self._stop, self._warn_of_overflow)) as datagrams:
+                return await sending.send_messages(datagrams, options, on_event=self._show)
         if flags.is_url(source):
             from ..daemon.bridge import MessageReader
 
@@ -116,6 +127,10 @@ class _Sender:
         self._stop.set()
         self._display.say("Ending the stream; a second signal aborts it", WARNING)
         return True
+
+    def _warn_of_overflow(self, dropped: int) -> None:
+        text = f"the source outruns the transfer: {count(dropped, 'datagram')} dropped so far"
+        self._show(Notice(kind="warning", text=text))
 
     def _show(self, event: Event) -> None:
         self._display.show(event)

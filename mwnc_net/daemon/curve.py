@@ -10,7 +10,7 @@ import zmq
 from zmq.auth import load_certificate
 from zmq.utils import z85
 
-from .._errors import DestinationError, SecurityError, UsageError
+from .._errors import SecurityError, UsageError
 
 
 class Keys(NamedTuple):
@@ -40,7 +40,7 @@ def write_curve_key(path: Path) -> None:
         except OSError as error:
             for partial in made:
                 partial.unlink()
-            raise DestinationError(f"cannot write the key {name}: {error.strerror}") from None
+            raise SecurityError(f"cannot write the key {name}: {error.strerror}") from None
 
 
 def load_keys(own: str | None, peers: Sequence[str]) -> Keys | None:

@@ -10,6 +10,7 @@ import zmq
 
 from .._errors import IncompleteError, MwncError, SourceError, UsageError
 from .._text import printable
+from ..net.addresses import parse_group
 from ..transfer import sending
 from ..transfer.events import Event, Notice, Progress
 from ..transfer.options import SendOptions
@@ -132,7 +133,9 @@ class Server:
         fields: Record = {"timeout": PATIENCE} | inherited | {k: v for k, v in own.items() if v is not None}
         if fields.get("wait"):
             fields.setdefault("max_wait", PATIENCE)
-        return SendOptions(**fields)
+        options = SendOptions(**fields)
+        parse_group(options.group)
+        return options
 
     async def _work(self) -> None:
         while True:
