@@ -61,7 +61,8 @@ class DatagramReader:
             udp.prepare_to_receive(self._socket, _SOCKET_BUFFER)
             if addresses.is_multicast(address[0]):
                 udp.share_port(self._socket)
-                Membership(self._socket, address, None, address[0].partition("%")[2])
+                if not Membership(self._socket, address, None, address[0].partition("%")[2]).joined:
+                    raise OSError(errno.ENODEV, "no interface can join that group")
             self._socket.bind(addresses.socket_address(address))
         except OSError as error:
             self._socket.close()

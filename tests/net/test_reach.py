@@ -1,0 +1,237 @@
+"""Sockets on the test LAN. Each test runs on the sender's host, and steps over to make a receiver."""
+
+import asyncio
+import errno
+import socket
+import struct
+
+import pytest
+
+from mwnc_net._errors import NetworkError, UsageError
+from mwnc_net.net import outlet
+from tests.lan import Lan, needs_lan
+from tests.net.rig import Rig, converse, numbered, until
+
+pytestmark = needs_lan
+V4, V6 = "239.255.77.77:7477", "[ff15::77]:7477"
+
+
+@pytest.fixture
+def lan(request):
+    with Lan(2, **getattr(request, "param", {})) as made, made.inside(0):
+        yield made
+
+
+@pytest.fixture
+async def rig(lan):
+    with Rig(None) as made:
+        made.group = V4
+        yield made
+
+
+def receiver_on(lan, host, rig, **options):
+    with lan.inside(host):
+        receiver = rig.receiver(**options)
+    send_feedback = receiver.send_feedback
+
+    def from_its_host(*arguments):
+        with lan.inside(host):
+            send_feedback(*arguments)
+
+    receiver.send_feedback = from_its_host
+    return receiver
+
+
+def frames_sent(lan, device):
+    return int(lan.sh(0, f"cat /sys/class/net/{device}/statistics/tx_packets"))
+
+
+@pytest.mark.parametrize("group", [V4, V6])
+async def test_full_datagrams_reach_other_hosts_and_the_senders_own(either_platform, lan, rig, group):
+    sender = rig.sender(group=group)
+    receivers = [receiver_on(lan, host, rig, group=group) for host in lan.hosts]
+    for receiver in reversed(receivers):
+        await converse(sender, receiver)
+    datagrams = numbered(40, sender.mtu - sender.header_size)
+    sender.send(datagrams)
+    await until(lambda: all(receiver.ear.datagrams[-40:] == datagrams for receiver in receivers))
+    assert (sender.interfaces, receivers[1].interfaces) == (("eth0",), ("eth0", "lo"))
+
+
+async def test_link_local_origins_carry_their_scope(lan, rig):
+    group = "[ff12::77%eth0]:7477"
+    host, _ = await converse(rig.sender(group=group), receiver_on(lan, 1, rig, group=group))
+    assert host.startswith("fe80::") and host.endswith("%eth0")
+
+
+@pytest.mark.parametrize(("group", "address"), [("232.1.1.1:7477", Lan.addr), ("[ff35::77]:7477", Lan.addr6)])
+async def test_a_source_specific_receiver_hears_only_its_source(lan, rig, group, address):
+    receiver = receiver_on(lan, 1, rig, group=group, source=address(lan, 0))
+    witness = receiver_on(lan, 1, rig, group=group)
+    with lan.inside(2):
+        rig.sender(group=group).send([b"other"])
+    await witness.ear.wait()
+    witness.close()
+    with lan.inside(2):
+        rig.sender(group=group, to=[address(lan, 1)]).send([b"other, by unicast"])
+    await converse(rig.sender(group=group), receiver)
+    assert {origin[0] for _, origin, _ in receiver.ear.runs} == {address(lan, 0)}
+
+
+@pytest.mark.parametrize(("group", "second"), [(V4, "10.77.9.9"), (V6, "fd77::99")])
+async def test_an_interface_given_by_address_sends_from_that_address(lan, rig, group, second):
+    lan.sh(0, f"ip addr add {second} dev eth0")
+    receiver = receiver_on(lan, 1, rig, group=group)
+    rig.sender(group=group, interface=second).send([b"x"])
+    await receiver.ear.wait()
+    assert receiver.ear.origin[0] == second
+
+
+@pytest.mark.parametrize(
+    ("group", "match"), [(V4, "ip ttl 7 ip dscp 46"), (V6, "ip6 hoplimit 7 ip6 dscp 46")]
+)
+async def test_ttl_and_dscp_are_on_the_wire(either_platform, lan, rig, group, match):
+    lan.filter(f"{match} accept", "meta l4proto udp drop")
+    receiver = receiver_on(lan, 1, rig, group=group)
+    rig.sender(group=group).send([b"unmarked"])
+    rig.sender(group=group, ttl=7, dscp=46).send([b"marked"] * 2)
+    assert await receiver.ear.wait(2) == [b"marked"] * 2
+
+
+async def test_data_follows_the_receivers_when_the_default_route_is_wrong(lan, rig):
+    lan.add_decoy(0)
+    lan.add_decoy(1)
+    lan.sh(0, "ip link set eth1 mtu 1400")
+    sender, receiver = rig.sender(), receiver_on(lan, 1, rig)
+    assert (sender.interfaces, sender.mtu) == (("eth1", "eth0"), 1400)
+    sender.send(numbered(50, 100))
+    assert lan.counters()["tx_packets"] == 0
+    await converse(sender, receiver)
+    before = frames_sent(lan, "eth1")
+    for datagram in numbered(50, 100):
+        sender.send([datagram])
+    await receiver.ear.wait(50)
+    assert frames_sent(lan, "eth1") - before < 10  # the kernel's own chatter
+
+
+async def test_loopback_serves_when_nothing_else_is_up(lan, rig):
+    lan.set_link(0, up=False)
+    sender = rig.sender()
+    assert (sender.interfaces, sender.mtu) == (("lo",), 1500)
+    assert (await converse(sender, rig.receiver()))[0] == "127.0.0.1"
+    with pytest.raises(NetworkError, match="eth0 is down"):
+        rig.sender(interface="eth0")
+
+
+async def test_unicast_reaches_both_families_where_no_group_can_be_joined(lan, rig):
+    lan.sh(1, "ip route del 224.0.0.0/4; echo 0 >/proc/sys/net/ipv4/igmp_max_memberships")
+    first, second = receiver_on(lan, 1, rig), receiver_on(lan, 2, rig, group="239.1.1.1:9000")
+    sender = rig.sender(to=[lan.addr(1), f"[{lan.addr6(2)}]:9000"])
+    assert (await converse(sender, first))[0] == lan.addr(1)
+    await second.ear.wait()
+    assert (await converse(sender, second))[0] == lan.addr6(2)
+    assert (first.interfaces, sender.copies, sender.header_size) == ((), 2, 48)
+
+
+async def test_dead_and_unroutable_hosts_do_not_hold_the_rest(lan, rig):
+    receiver = receiver_on(lan, 1, rig)
+    lan.sh(
+        0, "echo 99999999 >/proc/sys/net/ipv4/neigh/eth0/unres_qlen_bytes"
+    )  # so the dead one's socket fills
+    sender = rig.sender(to=["10.77.200.200", "192.168.1.1", lan.addr(1)])
+    await converse(sender, receiver)
+    for _ in range(40):
+        sender.send(numbered(50))
+        assert (sender.blocked, sender.failure) == (False, None)
+    await receiver.ear.wait(2000)
+    assert sender.dropped > 2000 + 500
+
+
+@pytest.mark.parametrize("lan", [{"mbit": 40}], indirect=True)
+async def test_a_slow_link_pushes_back_and_loses_nothing(either_platform, lan, rig):
+    sender, receiver, datagrams = rig.sender(), receiver_on(lan, 1, rig), numbered(900)
+    sender.send(datagrams[:800])
+    assert sender.blocked
+    sender.send(datagrams[800:])
+    await asyncio.wait_for(sender.writable.wait(), 10)
+    assert not sender.blocked
+    assert await receiver.ear.wait(900) == datagrams
+
+
+@pytest.mark.parametrize("lan", [{"mbit": 1}], indirect=True)
+async def test_a_caller_that_ignores_the_push_back_loses_the_excess(rig):
+    sender = rig.sender()
+    for _ in range(30):
+        sender.send([bytes(1400)] * 100)
+    assert sender.dropped > 3000 - outlet.BACKLOG - 700
+
+
+async def test_a_failure_is_shown_while_the_link_is_down(lan, rig):
+    sender, receiver = rig.sender(), receiver_on(lan, 1, rig)
+    lan.set_link(0, up=False)
+    sender.send(numbered(5))
+    assert (sender.failure.errno, sender.dropped) == (errno.ENETUNREACH, 5)
+    lan.set_link(0, up=True)
+    await until(lambda: sender.announce(b"back") or receiver.ear.datagrams)
+    assert sender.failure is None
+    receiver.send_feedback(b"x", ("192.168.1.1", 9))
+    assert receiver.failure.errno == errno.ENETUNREACH
+
+
+async def test_a_kernel_that_refuses_to_segment_still_sends(lan, rig):
+    sender, receiver = rig.sender(), receiver_on(lan, 1, rig)
+    no_checksums = (socket.SOL_SOCKET, 11, struct.pack("i", 1))  # rules UDP_SEGMENT out, as some drivers do
+    way_out = sender._all[0]
+    way_out.socket.setsockopt(*no_checksums)
+    sender.send(numbered(30))
+    assert await receiver.ear.wait(30) == numbered(30)
+    assert not way_out.segmenting
+
+
+@pytest.mark.parametrize("lan", [{"mtu": 1280}], indirect=True)
+@pytest.mark.parametrize("options", [{}, {"group": V6}, {"to": ["10.77.0.2"]}])
+async def test_the_mtu_is_the_links_and_nothing_is_fragmented(lan, rig, options):
+    sender = rig.sender(**options)
+    receiver = receiver_on(lan, 1, rig, group=options.get("group", V4))
+    await converse(sender, receiver)
+    with lan.inside(1):
+        assert receiver.largest_datagram(receiver.ear.origin) == sender.mtu - sender.header_size
+    assert sender.mtu == 1280
+    sender.send(numbered(2, 1300))
+    assert sender.failure.errno == errno.EMSGSIZE
+    with pytest.raises(UsageError, match="more than the 1280 bytes"):
+        rig.sender(mtu=1500, **options)
+
+
+async def test_a_routes_own_mtu_counts_and_jumbo_frames_are_capped(lan, rig):
+    lan.set_mtu(0, 16000)
+    lan.sh(0, f"ip route add {lan.addr(1)} dev eth0 mtu 1300")
+    assert [rig.sender(to=to).mtu for to in ([], [lan.addr(1), lan.addr(2)])] == [9000, 1300]
+
+
+@pytest.mark.parametrize("lan", [{"snooping": True}], indirect=True)
+async def test_rejoining_reminds_a_switch_that_forgot(lan, rig):
+    lan.sh(1, "echo 1 >/proc/sys/net/ipv4/igmp_qrv")  # one report a join, so none is still to come
+    sender, receiver = rig.sender(), receiver_on(lan, 1, rig)
+    await until(lambda: "239.255.77.77" in lan.sh("sw", "bridge mdb show"))
+
+    def is_forgotten():
+        lan.forget_memberships()
+        receiver.ear.datagrams.clear()
+        sender.send([b"anyone?"])
+        receiver.drain()
+        return not receiver.ear.datagrams
+
+    await until(is_forgotten)
+    with lan.inside(1):
+        receiver.rejoin()
+    await until(lambda: sender.send([b"again"]) or receiver.ear.datagrams)
+
+
+async def test_rejoining_takes_in_an_interface_that_came_up(lan, rig):
+    lan.set_link(0, up=False)
+    receiver = rig.receiver()
+    assert receiver.interfaces == ("lo",)
+    lan.set_link(0, up=True)
+    receiver.rejoin()
+    assert receiver.interfaces == ("eth0", "lo")
