@@ -44,7 +44,7 @@ async def _ready(fd: int, writing: bool) -> None:
     loop = asyncio.get_running_loop()
     add, remove = (loop.add_writer, loop.remove_writer) if writing else (loop.add_reader, loop.remove_reader)
     ready: asyncio.Future[None] = loop.create_future()
-    add(fd, lambda: ready.done() or ready.set_result(None))
+    add(fd, lambda: None if ready.done() else ready.set_result(None))
     try:
         await ready
     finally:

@@ -16,9 +16,10 @@ MAX_PARTS = 1 << 16
 TOTALS = struct.Struct(">Q32s")
 """The payload of the last segment: the size and the hash of the content."""
 
-_HEADER = struct.Struct(">2sHQ")  # mark, length of the payload, flags (one byte) and offset (seven)
+_HEADER = struct.Struct(">2s10s")  # the mark; 4 bits of flags, 20 of the payload's length and 56 of its offset
 _CHECK = 8
-MAX_PAYLOAD = (64 << 10) - _HEADER.size - _CHECK - SIGNATURE
+MAX_PAYLOAD = 64 << 10
+"""BLAKE3 is nearly twice as fast on a power of two, so the check also takes the payload before the header."""
 _CONTEXT = b"mwnc segment 1\0"
 _PART = struct.Struct(">I")
 _MORE = 1 << 31
@@ -45,9 +46,9 @@ class SegmentWriter:
 
     def segment(self, payload: bytes | memoryview, flags: int = 0) -> list[bytes | memoryview]:
         """In pieces, for the caller to join."""
-        header = _HEADER.pack(self._mark, len(payload), flags << 56 | self._offset)
+        header = _HEADER.pack(self._mark, (flags << 76 | len(payload) << 56 | self._offset).to_bytes(10))
         self._offset += len(payload)
-        digest = blake3(header, key=self._key).update(payload).digest()
+        digest = blake3(payload, key=self._key).update(header).digest()
         signature = self._signer.sign(_CONTEXT + digest) if self._signer else b""
         return [header, payload, digest[:_CHECK] + signature]
 
@@ -85,8 +86,9 @@ class SegmentReader:
                 break
             if len(data) - at < _HEADER.size:
                 break
-            mark, length, word = _HEADER.unpack_from(data, at)
-            flags, offset = divmod(word, 1 << 56)
+            mark, fields = _HEADER.unpack_from(data, at)
+            word = int.from_bytes(fields)
+            flags, length, offset = word >> 76, word >> 56 & 0xFFFFF, word & (1 << 56) - 1
             # While searching, the bounds on the offset spare the wait for a false header's payload.
             latest = position + at if self.searching else self._offset
             known = mark == self._mark and length <= MAX_PAYLOAD and flags <= CONTINUED
@@ -107,7 +109,7 @@ class SegmentReader:
 
     def _holds(self, segment: memoryview, length: int) -> bool:
         end = _HEADER.size + length
-        digest = blake3(segment[:end], key=self._key).digest()
+        digest = blake3(segment[_HEADER.size : end], key=self._key).update(segment[: _HEADER.size]).digest()
         if digest[:_CHECK] != segment[end : end + _CHECK]:
             return False
         if self._verifier and not self._verifier.verify(_CONTEXT + digest, bytes(segment[end + _CHECK :])):

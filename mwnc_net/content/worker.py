@@ -38,6 +38,8 @@ class Worker:
         """Runs the steps to their end, and says what it is doing if they take long."""
         loop = asyncio.get_running_loop()
 
+        timer: asyncio.TimerHandle
+
         def remind() -> None:
             nonlocal timer
             timer = loop.call_later(_NEXT_NOTICE, remind)
