@@ -20,9 +20,9 @@ class _End(NamedTuple):
 def judge(survey: Survey, *, expects_peer: bool) -> Iterator[Finding]:
     group, port = survey.group
     if survey.failure:
-        remedy = (
-            f"Allow outgoing UDP to {group} port {port} in this host's firewall, or try another --interface."
-        )
+        remedy = "Try another --interface. Loopback carries only IPv4 groups."
+        if isinstance(survey.failure, PermissionError):
+            remedy = f"Allow outgoing UDP to {group} port {port} in this host's firewall."
         yield Finding(
             "problem", "own packets", f"sending to the group fails: {survey.failure.strerror}", remedy
         )
