@@ -16,7 +16,9 @@ MAX_PARTS = 1 << 16
 TOTALS = struct.Struct(">Q32s")
 """The payload of the last segment: the size and the hash of the content."""
 
-_HEADER = struct.Struct(">2s10s")  # the mark; 4 bits of flags, 20 of the payload's length and 56 of its offset
+_HEADER = struct.Struct(
+    ">2s10s"
+)  # the mark; 4 bits of flags, 20 of the payload's length and 56 of its offset
 _CHECK = 8
 MAX_PAYLOAD = 64 << 10
 """BLAKE3 is nearly twice as fast on a power of two, so the check also takes the payload before the header."""
