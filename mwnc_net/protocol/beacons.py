@@ -1,0 +1,46 @@
+"""Feedback at a receiver: when in a round to speak, and whether anything is left to say by then."""
+
+import math
+from random import Random
+
+from . import wire
+
+_BIAS = 0.25
+"""The share of the back-off that urgency decides. Chance decides the rest."""
+
+
+class BeaconTimer:
+    def __init__(self, chance: Random) -> None:
+        self._chance = chance
+        self.round: int | None = None
+        self.due = math.inf
+        self._heard = 0
+
+    def is_new(self, number: int) -> bool:
+        return self.round is None or wire.signed(number - self.round) > 0
+
+    def start(self, number: int, status: wire.Status, urgency: float, now: float) -> None:
+        """Draw a wait that is rarely short (RFC 5401, 3.2.2), and shorter for the needy."""
+        steepness = math.log(max(1, status.group)) + 1
+        luck = math.log1p(self._chance.random() * math.expm1(steepness)) / steepness
+        self.round, self._heard = number, 0
+        self.due = now + status.backoff_us / 1e6 * (_BIAS * (1 - urgency) + (1 - _BIAS) * luck)
+
+    def hear_relay(self, heard: int) -> None:
+        self._heard = max(self._heard & 0x0F, heard & 0x0F) | max(self._heard & 0xF0, heard & 0xF0)
+
+    def heard(self, straggler: bool) -> int:
+        return self._heard >> 4 if straggler else self._heard & 0x0F
+
+
+def has_news(beacon: wire.Beacon, wished: float, status: wire.Status, window: int) -> bool:
+    """Whether the beacon would tell the transmitter something that those it has relayed did not."""
+    return bool(
+        beacon.urgent
+        or beacon.catch_up
+        or beacon.deficit
+        or beacon.seen < min(status.heard_seen, status.head - status.unconfirmed)
+        or beacon.limit < min(status.heard_limit, status.head + window) - window // 8
+        or beacon.loss > max(status.heard_loss * 1.02 + 128, status.loss * 0.97)
+        or wished < status.heard_wish_kbits * 950
+    )

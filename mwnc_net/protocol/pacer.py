@@ -1,0 +1,41 @@
+"""Spaces packets out to a rate, in bursts that are short in time."""
+
+MAX_BURST = 44
+"""As many full packets as one segmented send takes."""
+_BURST_SECONDS = 0.004
+_LATE_SECONDS = 0.008
+"""A wake-up this late loses no rate."""
+
+
+class Pacer:
+    """A token bucket, counted in bytes. A packet may leave on credit, so a lone one never waits."""
+
+    def __init__(self, rate: float, packet_size: int, now: float) -> None:
+        self._size = packet_size
+        self._tokens = 0.0
+        self._time = now
+        self.set_rate(rate, now)
+
+    def set_rate(self, rate: float, now: float) -> None:
+        if now > self._time:
+            self._refill(now)
+        self.slot_time = self._size * 8 / rate
+        self.burst = max(1, min(MAX_BURST, int(_BURST_SECONDS / self.slot_time)))
+        self._speed = rate / 8
+        self._depth = max(2, self.burst + _LATE_SECONDS / self.slot_time) * self._size
+
+    def _refill(self, now: float) -> None:
+        self._tokens = min(self._depth, self._tokens + (now - self._time) * self._speed)
+        self._time = now
+
+    def slots(self, now: float) -> int:
+        """How many full packets may leave now."""
+        self._refill(now)
+        return max(0, int((self._tokens + 1) // self._size) + 1)  # the odd byte absorbs rounding
+
+    def charge(self, size: int) -> None:
+        # Control messages do not wait for tokens. A flood of them must not mortgage the future.
+        self._tokens = max(self._tokens - size, -self._depth - self._speed)
+
+    def time_for(self, slots: int) -> float:
+        return self._time + max(0, (slots - 1) * self._size - self._tokens) / self._speed

@@ -1,0 +1,91 @@
+"""Shares the transmitter's slots between the moving window and the two repair lanes."""
+
+import math
+from random import Random
+
+from ..coding import BLOCK, PACKET_OVERHEAD, Encoder
+from . import wire
+from .pacer import MAX_BURST, Pacer
+from .repair import RepairLane, Served
+from .settings import Settings
+from .window import Plan, Window
+
+_CATCH_UP_SHARE = 0.1
+_URGENT_SHARE = 0.85
+"""With the share above, this leaves the window some slots whatever beacons ask for."""
+_MOST_SLOTS = 4 * MAX_BURST
+
+
+class Schedule:
+    def __init__(self, settings: Settings, rate: float, chance: Random, now: float) -> None:
+        self._settings = settings
+        self._chance = chance
+        self.window = Window(settings, chance)
+        served = Served()
+        self.urgent, self.catch_up = RepairLane(settings, served), RepairLane(settings, served)
+        self._credit = {self.catch_up: 0.0, self.urgent: 0.0}
+        self.packet_size = settings.payload + PACKET_OVERHEAD + settings.overhead
+        self.pacer = Pacer(rate, self.packet_size, now)
+        self.slot = settings.first_slot
+        self.wire_bytes = 0
+        self._blocks = -(-(settings.length or 0) // (settings.payload * BLOCK))
+        self._repeated, self._repeats = 0, max(0, settings.passes - 1) * self._blocks
+        self._out: list[bytes] = []
+        self._stamp = self._relay = 0
+
+    def start_at(self, index: int) -> None:
+        self.window = Window(self._settings, self._chance, index)
+
+    def charge(self, datagrams: list[bytes]) -> None:
+        size = sum(map(len, datagrams)) + len(datagrams) * self._settings.overhead
+        self.pacer.charge(size)
+        self.wire_bytes += size * self._settings.copies
+
+    @property
+    def repairing(self) -> bool:
+        return self.urgent.busy or self.catch_up.busy or self._repeated < self._repeats
+
+    def _backlog(self) -> int:
+        window = self.window
+        while self._repeated < self._repeats and window.finished and self.catch_up.queued < 8:
+            packets = math.ceil(BLOCK / (1 - window.loss))
+            self.catch_up.ask_for(self._repeated % self._blocks, BLOCK, packets, wire.NO_LIMIT + self.slot)
+            self._repeated += 1
+        return window.backlog + sum(lane.backlog(window) for lane in self._credit if lane.busy)
+
+    def next_send(self) -> float:
+        if backlog := self._backlog():
+            return self.pacer.time_for(min(backlog, self.pacer.burst))
+        return self.pacer.time_for(2) if self.window.spare > 0 else math.inf
+
+    def send(self, now: float, relay: int) -> list[bytes]:
+        if now < self.next_send():
+            return []
+        out = self._out = []
+        self._stamp, self._relay = wire.stamp(now), relay
+        slots = left = min(_MOST_SLOTS, self.pacer.slots(now))
+        if slots > MAX_BURST:
+            slots = left = slots - slots % MAX_BURST
+        window = self.window
+        for lane, share in ((self.catch_up, _CATCH_UP_SHARE), (self.urgent, _URGENT_SHARE)):
+            if lane.busy:
+                credit = self._credit[lane] + share * slots
+                used = lane.send(min(left, int(credit)), window, self._emit)
+                self._credit[lane] = min(2.0, credit - used)
+                left -= used
+        left -= window.send(left, self._emit)
+        left -= self.urgent.send(left, window, self._emit)
+        # Spare repair leaves one slot, so that it never delays the next symbol of a live stream.
+        left -= window.send_spare(left - 1, self._emit)
+        if window.spare <= 0 or left > 1:
+            self.catch_up.send(left, window, self._emit)
+        elif self.catch_up.busy and not out:
+            window.send_spare(left, self._emit)
+        self.charge(out)
+        return out
+
+    def _emit(self, encoder: Encoder, plan: Plan) -> int:
+        packets = encoder.packets(self.slot % wire.WRAP, self._stamp, self._relay, plan)
+        self._out += packets
+        self.slot += len(packets)
+        return self.slot

@@ -1,0 +1,53 @@
+"""Whether a receiver is a straggler. Each judges itself, so that beacons can stay anonymous."""
+
+import math
+
+from . import wire
+from .path import PathMeter, wish
+
+_NAMED_AFTER = 1.0
+"""Seconds. A shorter lapse is not worth a line in the sender's report."""
+
+
+class Standing:
+    def __init__(self, announce: wire.Announce) -> None:
+        self._least = announce.min_kbits * 1e3
+        self._patience = announce.patience_ms / 1e3
+        self._rate_adapts = bool(announce.flags & wire.AUTO_RATE)
+        self._slow_path = self._slow_sink = False
+        self._writing_since: float | None = None
+        self._in_hand = self._written = 0
+        self._busy = 0.0
+        self._since = math.inf
+
+    @property
+    def straggler(self) -> bool:
+        return self._slow_path or self._slow_sink
+
+    def lasting(self, now: float) -> bool:
+        return now - self._since >= _NAMED_AFTER
+
+    def handed_over(self, size: int, now: float) -> None:
+        """The sink is done with what it had, and now has `size` bytes to write."""
+        if self._writing_since is not None:
+            self._busy += now - self._writing_since
+            self._written += self._in_hand
+        self._writing_since, self._in_hand = now if size else None, size
+        if self._written * 8 >= self._least * max(self._busy, self._patience):
+            self._slow_sink, self._busy, self._written = False, 0.0, 0
+
+    def judge(self, path: PathMeter, rate: float, backed_up: bool, now: float) -> None:
+        busy = self._busy + (0.0 if self._writing_since is None else now - self._writing_since)
+        if busy >= self._patience:
+            self._slow_sink = (backed_up or self._slow_sink) and self._written * 8 < self._least * busy
+            self._busy, self._written = 0.0, 0
+            if self._writing_since is not None:
+                self._writing_since = now
+        if sample := path.sample:
+            least = self._least * (1.1 if self._slow_path else 1.0)
+            if wish(sample) < math.inf and sample.follow < 0.9:
+                rate = sample.sent_rate * sample.follow
+            elif self._rate_adapts or rate < 1.2 * least:
+                least = min(least, 0.6 * rate)  # a rate that is low for everyone is not this path's fault
+            self._slow_path = rate * (1 - path.loss.surely) < least
+        self._since = min(self._since, now) if self.straggler else math.inf

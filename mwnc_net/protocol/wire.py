@@ -1,0 +1,214 @@
+"""Control messages, as docs/protocol.md specifies them. Data packets are made and read in `coding`.
+
+Each message is a tuple: the fixed fields of its layout, then byte strings with a one-byte length. Bytes
+after those are extensions, which this version skips.
+"""
+
+from collections.abc import Iterable
+from struct import Struct
+from typing import NamedTuple
+
+from ..coding import crc32c
+
+MAGIC = 0xAF
+VERSION = 1
+WRAP = 1 << 32
+NO_LIMIT = (1 << 48) - 1
+MAX_TEXT = 160
+
+STREAM, ROLL_CALL, ONE_WAY, AUTO_RATE = 1, 2, 4, 8
+UNKNOWN_FEATURES = 0x00F0
+"""A receiver must refuse a session that sets one of these flags. It may ignore the higher ones."""
+
+WAITING, SENDING, ENDED = range(3)
+WORKING, VERIFIED, GAPS, FAILED = range(4)
+
+
+class Announce(NamedTuple):
+    flags: int
+    payload: int
+    overhead: int
+    """Bytes that IP, UDP and sealing add to each packet."""
+    span: int
+    window: int
+    history: int
+    length: int
+    min_kbits: int
+    patience_ms: int
+    feedback_port: int
+    clock: int
+    stamp: int
+    slot: int
+    head: int
+    spread_ms: int
+    name: bytes
+    descriptor: bytes
+
+
+class Status(NamedTuple):
+    """Opens a round of feedback, and relays the beacons heard in it."""
+
+    phase: int
+    round: int
+    stamp: int
+    slot: int
+    head: int
+    unsettled: int
+    """So many symbols before the head can still expect repair without asking."""
+    unconfirmed: int
+    """Silence moves the floor to so many symbols before the head."""
+    oldest: int
+    oldest_offset: int
+    rate_kbits: int
+    loss: int
+    round_trip_ms: int
+    backoff_us: int
+    group: int
+    quota: int
+    heard: int
+    heard_seen: int
+    heard_limit: int
+    heard_loss: int
+    heard_wish_kbits: int
+
+
+class Close(NamedTuple):
+    reason: bytes
+
+
+class Ack(NamedTuple):
+    token: int
+    serial: int
+
+
+class Beacon(NamedTuple):
+    straggler: int
+    round: int
+    echo: int
+    slot: int
+    seen: int
+    limit: int
+    deficit: int
+    loss: int
+    sent_kbits: int
+    follow: int
+    queue_us: int
+    urgent: bytes
+    catch_up: bytes
+
+
+class Answer(NamedTuple):
+    """A receiver's hello or verdict."""
+
+    member: int
+    token: int
+    serial: int
+    state: int
+    straggler: int
+    echo: int
+    held_start: int
+    held_end: int
+    host: bytes
+    detail: bytes
+
+
+class Challenge(NamedTuple):
+    token: int
+
+
+class Need(NamedTuple):
+    """Each of `blocks` blocks from `first` lacks so many equations."""
+
+    first: int
+    blocks: int
+    lacking: int
+
+
+Message = Announce | Status | Close | Ack | Beacon | Answer | Challenge
+
+_PREFIX = Struct("!BBI")
+_NEED = Struct("!HIBB")
+_LAYOUTS: dict[type[Message], tuple[int, Struct]] = {
+    Announce: (1, Struct("!HHBHIIQIHHQIQQI")),
+    Status: (2, Struct("!BIIIQHHQQIHHIIBBQQHI")),
+    Close: (3, Struct("!")),
+    Ack: (4, Struct("!QI")),
+    Beacon: (5, Struct("!BIIIQQHHIHI")),
+    Answer: (6, Struct("!QQIBBIQQ")),
+    Challenge: (7, Struct("!Q")),
+}
+_KINDS = {
+    VERSION << 4 | kind: (message, layout, len(message._fields) - len(layout.unpack(bytes(layout.size))))
+    for message, (kind, layout) in _LAYOUTS.items()
+}
+MAX_NEEDS = 255 // _NEED.size
+
+
+def encode(session: int, message: Message) -> bytes:
+    kind, layout = _LAYOUTS[type(message)]
+    fixed = len(message) - _KINDS[VERSION << 4 | kind][2]
+    body = _PREFIX.pack(MAGIC, VERSION << 4 | kind, session) + layout.pack(*message[:fixed])
+    for text in message[fixed:]:
+        assert isinstance(text, bytes)
+        body += bytes([len(text)]) + text
+    return body + crc32c(body).to_bytes(4)
+
+
+def decode(datagram: bytes) -> tuple[int, Message] | None:
+    """The session and the message, or None for anything that is not an intact control message."""
+    if len(datagram) < _PREFIX.size + 4 or datagram[0] != MAGIC or datagram[1] not in _KINDS:
+        return None
+    message, layout, texts = _KINDS[datagram[1]]
+    body, at = datagram[:-4], _PREFIX.size + layout.size
+    if at > len(body) or crc32c(body) != int.from_bytes(datagram[-4:]):
+        return None
+    fields = list(layout.unpack_from(body, _PREFIX.size))
+    for _ in range(texts):
+        if at >= len(body) or (end := at + 1 + body[at]) > len(body):
+            return None
+        fields.append(body[at + 1 : end])
+        at = end
+    return int.from_bytes(body[2:6]), message(*fields)
+
+
+def session_of(datagram: bytes) -> int | None:
+    """At a glance, without the checksum."""
+    return int.from_bytes(datagram[2:6]) if len(datagram) > _PREFIX.size and datagram[0] == MAGIC else None
+
+
+def is_sealed(datagram: bytes) -> bool:
+    return len(datagram) > _PREFIX.size and datagram[0] == MAGIC and datagram[1] >> 2 == VERSION << 2 | 3
+
+
+def pack_needs(needs: Iterable[Need]) -> bytes:
+    return b"".join(_NEED.pack(*divmod(first, WRAP), blocks, count) for first, blocks, count in needs)
+
+
+def unpack_needs(data: bytes) -> list[Need]:
+    whole = data[: len(data) - len(data) % _NEED.size]
+    return [Need(high * WRAP + low, blocks, count) for high, low, blocks, count in _NEED.iter_unpack(whole)]
+
+
+def clip_text(text: str) -> bytes:
+    return text.encode(errors="backslashreplace")[:MAX_TEXT].decode(errors="ignore").encode()
+
+
+def stamp(now: float) -> int:
+    return int(now * 1e6) % WRAP
+
+
+def signed(difference: int) -> int:
+    """The difference of two wrapping counters, taken as the shorter way round."""
+    return (difference + WRAP // 2) % WRAP - WRAP // 2
+
+
+def from_share(share: float) -> int:
+    return min(0xFFFF, max(0, round(share * 0x10000)))
+
+
+def to_share(field: int) -> float:
+    return field / 0x10000
+
+
+def kbits(rate: float) -> int:
+    return int(min(WRAP - 1, rate / 1000 + 0.5))

@@ -1,0 +1,296 @@
+"""Runs the receiver of one session on a station's sockets, into a sink."""
+
+import asyncio
+import math
+import os
+import socket
+from collections.abc import Callable
+from random import Random
+
+from blake3 import blake3
+
+from .._errors import IncompleteError, MwncError, NetworkError, PeerTimeoutError
+from .._text import printable, show_size
+from ..coding import PACKET_OVERHEAD
+from ..content.base import Sink, Summary
+from ..content.sinks import Destination, Folder, Output, open_sink
+from ..net.addresses import family_of, header_size
+from ..protocol import wire
+from ..protocol.listener import Offer
+from ..protocol.receiver import Failure, Receiver
+from .driver import HINT_AFTER, TICK, Alarm, attaching, describe
+from .results import ReceiveResult
+from .station import Station
+
+_ABANDONED_AFTER = 2.0
+_REJOIN_AFTER = 1.0
+_WRITE_BYTES = 512 << 10
+"""Stored content gathers to this size, since each write costs a trip to another thread."""
+_LONGEST_NAP = 0.012
+_NAP_PACKETS = 176
+
+
+class SupersededError(IncompleteError):
+    """The sender fell silent, and its host announced another session."""
+
+
+class Reception:
+    def __init__(
+        self, station: Station, offer: Offer, destination: Destination, yields_to: Callable[[Offer], bool]
+    ) -> None:
+        self._station, self._offer, self._destination = station, offer, destination
+        self._yields_to = yields_to
+        self._loop = asyncio.get_running_loop()
+        self._supervisor, self._teller = station.supervisor, station.teller
+        self._started = self._next_tick = self._next_rejoin = self._loop.time()
+        self._stream = bool(offer.announce.flags & wire.STREAM)
+        self._sender = printable(offer.origin[0])
+        self._receiver = Receiver(
+            offer.session,
+            offer.announce,
+            self._started,
+            Random(),
+            member=self._identity(),
+            host=socket.gethostname(),
+            live=station.options.live,
+            timeout=station.options.timeout,
+        )
+        self._alarm = Alarm(self._supervisor.guard(self._on_alarm))
+        self._overflows_before = station.sockets.overflows
+        self._sink: Sink | None = None
+        self._summary: Summary | None = None
+        self._writable = asyncio.Event()
+        self._write_symbols = 1 if self._stream else max(1, _WRITE_BYTES // offer.announce.payload)
+        self._written = self._resumed = 0
+        self._concluded = False
+        self._sink_busy_since = math.inf
+
+    def _identity(self) -> int:
+        """The same after a restart, so that the sender's roll does not count this receiver twice."""
+        if not isinstance(self._destination, Folder | Output):
+            return int.from_bytes(os.urandom(8))
+        address = self._station.sockets.local_address(self._offer.origin)
+        place = socket.gethostname(), address, os.path.abspath(self._destination.path), self._offer.session
+        return int.from_bytes(blake3(ascii(place).encode()).digest(8))
+
+    async def run(self) -> ReceiveResult:
+        station, receiver = self._station, self._receiver
+        with attaching(self._result):
+            try:
+                station.admit(self, self._offer.session)
+                await self._receive()
+            except MwncError as error:
+                if not (receiver.failure and receiver.failure.kind == "silence" and not self._stream):
+                    station.listener.ignore(self._offer.session)  # otherwise it may come back, and be resumed
+                await self._conclude(wire.FAILED, str(error), wait=not isinstance(error, SupersededError))
+                raise
+            except asyncio.CancelledError as error:
+                await self._conclude(wire.FAILED, describe(error), wait=False)
+                raise
+            else:
+                station.listener.ignore(self._offer.session)
+                await self._conclude(wire.GAPS if self._summary and self._summary.gaps else wire.VERIFIED, "")
+            finally:
+                self._alarm.cancel()
+                station.evict()
+        return self._result(ok=True)
+
+    async def _receive(self) -> None:
+        try:
+            self._supervisor.spawn(self._store())
+            await self._supervisor.until(lambda: self._summary)
+        finally:
+            await self._supervisor.stop_tasks()
+            if self._sink:
+                await self._sink.close()
+
+    async def _conclude(self, state: int, detail: str, wait: bool = True) -> None:
+        receiver, now = self._receiver, self._loop.time()
+        self._concluded = True
+        receiver.conclude(state, detail, now)
+        if wait:
+            self._step(now)
+            await self._supervisor.until(lambda: receiver.done(self._loop.time()))
+        else:
+            for datagram in receiver.last_words(now):
+                self._station.send(self._offer, datagram)
+
+    async def _store(self) -> None:
+        station, receiver, announce = self._station, self._receiver, self._offer.announce
+        self._check_mtu()
+        length, live = None if self._stream else announce.length, station.options.live
+        sink = self._sink = await open_sink(
+            announce.descriptor, length, self._destination, station.verifier, self._teller.notify, live
+        )
+        self._written = self._resumed = sum(end - start for start, end in sink.held)
+        receiver.accept(self._loop.time(), sink.ordered, sink.held)
+        self._step(self._loop.time())
+        resuming = f", resuming after {show_size(self._resumed)}" if self._resumed else ""
+        self._teller.notify("info", f"receiving {sink.label} from {self._sender}{resuming}")
+        self._next_tick = -math.inf
+        while not receiver.complete:
+            now = self._loop.time()
+            piece = receiver.take(now)
+            if receiver.skipped:
+                receiver.skipped = False
+                sink.skip()
+            if piece:
+                self._sink_busy_since = now
+                await sink.write(*piece)
+                self._sink_busy_since = math.inf
+                self._written += len(piece[1])
+                if not self._worth_writing():
+                    receiver.sink_is_idle(self._loop.time())
+                    await self._wait_for_content()
+            elif receiver.failure:
+                raise self._explain(receiver.failure)
+            elif not receiver.complete:
+                await self._wait_for_content()
+        self._progress(self._loop.time())
+        self._summary = await sink.finish()
+
+    def _worth_writing(self) -> bool:
+        receiver = self._receiver
+        ready = receiver.assembly.ready
+        ending = receiver.head >= (receiver.assembly.total or 0)
+        return ready >= self._write_symbols or (ready > 0 and ending) or receiver.complete or bool(receiver.failure)
+
+    async def _wait_for_content(self) -> None:
+        self._writable.clear()
+        await self._writable.wait()
+
+    def _check_mtu(self) -> None:
+        announce, origin = self._offer.announce, self._offer.origin
+        ours = self._station.sockets.largest_datagram(origin) + header_size(family_of(origin[0]))
+        theirs = announce.payload + PACKET_OVERHEAD + announce.overhead
+        if theirs > ours:
+            raise NetworkError(f"this host's MTU is {ours} and the sender's is {theirs}: send with --mtu {ours}")
+
+    def _explain(self, failure: Failure) -> MwncError:
+        if failure.kind == "silence":
+            return PeerTimeoutError(f"heard nothing from the sender at {self._sender} for {self._receiver.timeout:g} s")
+        if failure.kind == "closed":
+            cause = f" ({self._mtu_advice()})" if self._only_small_packets_arrive() else ""
+            return IncompleteError(f"the copy is not whole, and {printable(failure.text)}{cause}")
+        if self._offer.announce.flags & wire.ONE_WAY:
+            return IncompleteError(
+                f"about {show_size(failure.size)} were lost, with no way to ask again: "
+                "send with a lower --lambda, or receive a stream with --live"
+            )
+        return IncompleteError(
+            f"a gap of {show_size(failure.size)} is past the sender's history: --live starts now and skips gaps"
+        )
+
+    def on_datagrams(self, datagrams: list[bytes], arrived: float) -> None:
+        receiver, sockets, now = self._receiver, self._station.sockets, self._loop.time()
+        receiver.path.overflows = sockets.overflows
+        receiver.handle(datagrams, now, arrived)
+        self._step(now)
+        # Waking up costs more than a packet does. Only a stream that trickles needs each at once.
+        status = receiver.status
+        if status and status.phase == wire.SENDING and len(datagrams) >= (16 if self._stream else 2):
+            slot_time = (self._offer.announce.payload * 8) / (max(1, status.rate_kbits) * 1e3)
+            room = min(_NAP_PACKETS, sockets.buffer_packets // 4)
+            if (nap := min(0.001 if self._stream else _LONGEST_NAP, room * slot_time)) >= 0.0005:
+                sockets.nap(nap)
+
+    def looks_abandoned(self, now: float) -> bool:
+        return now - self._receiver.last_heard > _ABANDONED_AFTER
+
+    def on_offer(self, offer: Offer) -> None:
+        if offer.session == self._offer.session or offer.origin[0] != self._offer.origin[0]:
+            return
+        if self._concluded:
+            self._receiver.give_up_answering()
+        elif not self._receiver.assembly.self_sufficient and self._yields_to(offer):
+            self._supervisor.fail(SupersededError(f"the sender at {self._sender} stopped, and began anew"))
+
+    def _on_alarm(self) -> None:
+        self._station.sockets.drain()  # a relay that is waiting there may make a beacon needless
+        self._step(self._loop.time())
+
+    def _step(self, now: float) -> None:
+        receiver = self._receiver
+        if now >= receiver.deadline or now >= self._next_tick:
+            for datagram in receiver.poll(now):
+                self._station.send(self._offer, datagram)
+        if now >= self._next_tick:
+            self._tick(now)
+        if self._concluded:
+            self._supervisor.wake()
+        elif not self._writable.is_set() and self._worth_writing():
+            self._writable.set()
+        self._alarm.set(min(self._next_tick, receiver.deadline))
+
+    def _tick(self, now: float) -> None:
+        self._next_tick = now + TICK
+        self._writable.set()
+        if self._concluded:
+            return
+        if now - self._receiver.last_heard > _REJOIN_AFTER and now >= self._next_rejoin:
+            self._next_rejoin = now + _REJOIN_AFTER
+            self._station.sockets.rejoin()  # a snooping switch may have forgotten this host
+        self._progress(now)
+        if now - self._started > HINT_AFTER and (hint := self._hint(now)):
+            self._teller.once("hint", hint)
+
+    def _progress(self, now: float) -> None:
+        receiver, total = self._receiver, None if self._stream else self._offer.announce.length
+        done = min(self._written, self._written if total is None else total)
+        started = receiver.intake.packets or (receiver.status and receiver.status.phase != wire.WAITING)
+        self._teller.progress(
+            now,
+            "finishing" if receiver.complete else "transferring" if started else "waiting",
+            self._sink.label if self._sink else "",
+            done,
+            total,
+            receiver.path.loss.share,
+        )
+
+    def _only_small_packets_arrive(self) -> bool:
+        receiver, announce = self._receiver, self._offer.announce
+        missed = receiver.path.slot - announce.slot - receiver.intake.packets
+        return missed > 100 and receiver.intake.size <= 200 * missed // 100 + announce.payload
+
+    def _mtu_advice(self) -> str:
+        return "small packets arrive and full ones do not: the path's MTU is too low, so send with --mtu 1280"
+
+    def _hint(self, now: float) -> str | None:
+        receiver, port = self._receiver, self._offer.announce.feedback_port
+        if receiver.assembly.self_sufficient or now - self._sink_busy_since > HINT_AFTER:
+            return "waiting for the destination to take data" if now - self._sink_busy_since > HINT_AFTER else None
+        if now - receiver.last_heard > HINT_AFTER:
+            return f"the sender at {self._sender} has fallen silent; giving up after {receiver.timeout:g} s"
+        if error := self._station.sockets.failure:
+            return f"cannot send feedback to {self._sender}: {error.strerror}"
+        if receiver.answering.unheard:
+            return f"the sender does not hear this host: a firewall may block UDP to {self._sender} port {port}"
+        if self._only_small_packets_arrive():
+            return self._mtu_advice()
+        if receiver.status is None or receiver.status.phase == wire.WAITING:
+            return "the sender is waiting for more receivers"
+        if receiver.path.overflows - self._overflows_before > 1000:
+            return "this host drops packets for want of socket buffer: `mwnc doctor` says how to enlarge it"
+        return None
+
+    def _result(self, ok: bool = False) -> ReceiveResult:
+        receiver, station = self._receiver, self._station
+        summary = self._summary or Summary(self._written, None)
+        sent = receiver.path.slot - self._offer.announce.slot
+        return ReceiveResult(
+            ok=ok,
+            label=self._sink.label if self._sink else "",
+            size=summary.size,
+            hash=summary.hash,
+            seconds=self._loop.time() - self._started,
+            packets=receiver.intake.packets,
+            beacons=receiver.beacons,
+            loss=max(0.0, 1 - receiver.intake.packets / sent) if sent > 0 else 0.0,
+            dropped=receiver.intake.dropped + station.dropped,
+            sender=self._sender,
+            paths=summary.paths,
+            resumed=self._resumed,
+            gaps=summary.gaps,
+            skipped=summary.skipped,
+            overflows=station.sockets.overflows - self._overflows_before,
+        )

@@ -1,0 +1,80 @@
+"""The sender's roll and outcome, put into words."""
+
+from typing import Literal
+
+from .._errors import IncompleteError, MwncError, PeerTimeoutError
+from .._text import printable, show_rate
+from ..protocol import wire
+from ..protocol.roll import Member
+from ..protocol.transmitter import Transmitter
+from .results import RollEntry
+
+_STATES: dict[int, Literal["verified", "gaps", "failed"]] = {
+    wire.VERIFIED: "verified",
+    wire.GAPS: "gaps",
+    wire.FAILED: "failed",
+}
+_NAMED = 5
+
+
+def name_of(member: Member) -> str:
+    return f"{printable(member.answer.host)} ({printable(member.address)})"
+
+
+def names_of(members: list[Member]) -> str:
+    more = f" and {len(members) - _NAMED} more" if len(members) > _NAMED else ""
+    return ", ".join(map(name_of, members[:_NAMED])) + more
+
+
+def change_in_words(change: str, member: Member, least_rate: float) -> str:
+    if change == "joined":
+        return f"{name_of(member)} joined"
+    if change == "straggler":
+        return f"{name_of(member)} is stalled or under {show_rate(least_rate)}, and holds no other back"
+    if member.answer.state == wire.FAILED:
+        return f"{name_of(member)} failed: {printable(member.answer.detail)}"
+    if member.answer.state == wire.GAPS:
+        return f"{name_of(member)} followed live, with gaps"
+    return f"{name_of(member)} has a verified copy"
+
+
+def roll_entry(member: Member, transmitter: Transmitter, now: float) -> RollEntry:
+    state: Literal["verified", "gaps", "failed", "incomplete", "silent"]
+    if member.answer.state in _STATES:
+        state, detail = _STATES[member.answer.state], printable(member.answer.detail)
+    elif transmitter.outcome in ("finished", "unheard") or (
+        now - max(member.heard, transmitter.ended) > transmitter.settings.silence
+    ):
+        state, detail = "silent", "it stopped answering"
+    elif transmitter.outcome == "overdue":
+        state, detail = "incomplete", f"it was slower than {show_rate(transmitter.settings.least_rate)}"
+    else:
+        state, detail = "incomplete", "the sender ended first"
+    host, address = printable(member.answer.host), printable(member.address)
+    return RollEntry(host=host, address=address, state=state, detail=detail, straggler=member.straggler)
+
+
+def failure_of(transmitter: Transmitter) -> MwncError | None:
+    """Why a session that has ended by itself is no success."""
+    settings, members = transmitter.settings, list(transmitter.roll.members.values())
+    lacking = [member for member in members if member.answer.state not in (wire.VERIFIED, wire.GAPS)]
+    if transmitter.outcome == "unheard" and transmitter.last_heard is None:
+        return PeerTimeoutError(
+            f"heard no receiver for {settings.silence:g} s: none is running, multicast does not reach them, "
+            f"or a firewall blocks their feedback to UDP port {settings.feedback_port}"
+        )
+    if transmitter.outcome == "unheard" and transmitter.phase == wire.WAITING:
+        return PeerTimeoutError(
+            f"only {len(members)} of {settings.wait} receivers came, and none for {settings.silence:g} s: "
+            "give --max-wait to start without the rest"
+        )
+    if transmitter.outcome == "unheard":
+        who = f"; no verified copy at {names_of(lacking)}" if lacking else ""
+        return PeerTimeoutError(f"no feedback from any receiver for {settings.silence:g} s{who}")
+    if lacking:
+        return IncompleteError(
+            f"no verified copy at {len(lacking)} of {len(members)} receivers: {names_of(lacking)}"
+        )
+    if transmitter.outcome == "overdue":
+        return IncompleteError(f"a receiver slower than {show_rate(settings.least_rate)} still lacks data")
+    return None
