@@ -266,7 +266,9 @@ class ReceiverHost:
         if receiver.done(now):
             self.kill()
         else:
-            self._timer.set(min(receiver.deadline, now + _TICK, self._sink_free if self._sink_free > now else math.inf))
+            self._timer.set(
+                min(receiver.deadline, now + _TICK, self._sink_free if self._sink_free > now else math.inf)
+            )
 
     def _to_sender(self, datagrams: list[bytes]) -> None:
         self._sender.hear(datagrams, self.number)

@@ -209,7 +209,11 @@ class Receiver:
         if not self._live:
             if lost and (self._stream or self._one_way):
                 end = status.oldest_offset if not self._one_way else 0
-                size = end - assembly.stream_offset if end else (self.settled - decoder.taken) * self.announce.payload
+                size = (
+                    end - assembly.stream_offset
+                    if end
+                    else (self.settled - decoder.taken) * self.announce.payload
+                )
                 self.failure = self.failure or Failure("gap", size=max(0, size))
             return
         if decoder.seen != self._stuck[0] or decoder.seen >= self.settled:

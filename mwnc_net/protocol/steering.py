@@ -59,7 +59,9 @@ class Steering:
         if not leads:
             return
         window.floor = min(window.floor, max(beacon.seen, window.encoder.oldest))
-        window.limit = max(self._forced, tally.limit if rounds.complete else min(tally.limit, self._last_limit))
+        window.limit = max(
+            self._forced, tally.limit if rounds.complete else min(tally.limit, self._last_limit)
+        )
         if loss > window.loss:
             window.follow_loss(self._bearable(loss))
         deficit = min(beacon.deficit, self._settings.span)

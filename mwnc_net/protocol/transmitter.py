@@ -203,7 +203,9 @@ class Transmitter:
         schedule, rounds = self.schedule, self.rounds
         window = schedule.window
         flowing = self.phase != wire.WAITING and (window.backlog > 0 or schedule.repairing)
-        pressed = schedule.slot > rounds.first_slot and window.limit - window.head < self.settings.window * 3 // 4
+        pressed = (
+            schedule.slot > rounds.first_slot and window.limit - window.head < self.settings.window * 3 // 4
+        )
         closes = rounds.closes(schedule.slot, flowing, pressed)
         if self.phase == wire.ENDED and window.idle and not self._idle:
             closes = min(closes, rounds.opened + rounds.backoff + rounds.round_trip)

@@ -133,7 +133,13 @@ class Teller:
             self._done, self._time = done, now
         self.tell(
             Progress(
-                phase=phase, label=label, done=done, total=total, rate=self._rate, loss=loss, receivers=receivers
+                phase=phase,
+                label=label,
+                done=done,
+                total=total,
+                rate=self._rate,
+                loss=loss,
+                receivers=receivers,
             )
         )
 

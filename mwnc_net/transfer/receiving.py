@@ -97,7 +97,9 @@ def _open_station(destination: Destination, options: ReceiveOptions, on_event: O
     return station
 
 
-async def _receive_one(destination: Destination, options: ReceiveOptions, on_event: OnEvent | None) -> ReceiveResult:
+async def _receive_one(
+    destination: Destination, options: ReceiveOptions, on_event: OnEvent | None
+) -> ReceiveResult:
     with closing(_open_station(destination, options, on_event)) as station:
         offer = await station.next_offer(options.timeout)
         while True:

@@ -153,7 +153,12 @@ class Reception:
         receiver = self._receiver
         ready = receiver.assembly.ready
         ending = receiver.head >= (receiver.assembly.total or 0)
-        return ready >= self._write_symbols or (ready > 0 and ending) or receiver.complete or bool(receiver.failure)
+        return (
+            ready >= self._write_symbols
+            or (ready > 0 and ending)
+            or receiver.complete
+            or bool(receiver.failure)
+        )
 
     async def _wait_for_content(self) -> None:
         self._writable.clear()
@@ -164,11 +169,15 @@ class Reception:
         ours = self._station.sockets.largest_datagram(origin) + header_size(family_of(origin[0]))
         theirs = announce.payload + PACKET_OVERHEAD + announce.overhead
         if theirs > ours:
-            raise NetworkError(f"this host's MTU is {ours} and the sender's is {theirs}: send with --mtu {ours}")
+            raise NetworkError(
+                f"this host's MTU is {ours} and the sender's is {theirs}: send with --mtu {ours}"
+            )
 
     def _explain(self, failure: Failure) -> MwncError:
         if failure.kind == "silence":
-            return PeerTimeoutError(f"heard nothing from the sender at {self._sender} for {self._receiver.timeout:g} s")
+            return PeerTimeoutError(
+                f"heard nothing from the sender at {self._sender} for {self._receiver.timeout:g} s"
+            )
         if failure.kind == "closed":
             cause = f" ({self._mtu_advice()})" if self._only_small_packets_arrive() else ""
             return IncompleteError(f"the copy is not whole, and {printable(failure.text)}{cause}")
@@ -258,13 +267,19 @@ class Reception:
     def _hint(self, now: float) -> str | None:
         receiver, port = self._receiver, self._offer.announce.feedback_port
         if receiver.assembly.self_sufficient or now - self._sink_busy_since > HINT_AFTER:
-            return "waiting for the destination to take data" if now - self._sink_busy_since > HINT_AFTER else None
+            return (
+                "waiting for the destination to take data"
+                if now - self._sink_busy_since > HINT_AFTER
+                else None
+            )
         if now - receiver.last_heard > HINT_AFTER:
             return f"the sender at {self._sender} has fallen silent; giving up after {receiver.timeout:g} s"
         if error := self._station.sockets.failure:
             return f"cannot send feedback to {self._sender}: {error.strerror}"
         if receiver.answering.unheard:
-            return f"the sender does not hear this host: a firewall may block UDP to {self._sender} port {port}"
+            return (
+                f"the sender does not hear this host: a firewall may block UDP to {self._sender} port {port}"
+            )
         if self._only_small_packets_arrive():
             return self._mtu_advice()
         if receiver.status is None or receiver.status.phase == wire.WAITING:

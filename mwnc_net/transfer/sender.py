@@ -219,7 +219,9 @@ class Sender:
         phases = "waiting", "transferring", "finishing"
         window = transmitter.schedule.window
         done, receivers = window.offset(window.head), len(transmitter.roll.members)
-        self._teller.progress(now, phases[self._phase], source.label, done, source.length, window.loss, receivers)
+        self._teller.progress(
+            now, phases[self._phase], source.label, done, source.length, window.loss, receivers
+        )
         if error := self._sockets.failure:
             self._failing_since = min(self._failing_since, now)
             patience = transmitter.settings.silence
@@ -236,7 +238,9 @@ class Sender:
 
     def _cannot_send(self, error: OSError) -> NetworkError:
         where = ", ".join(self._sockets.interfaces) or "any interface"
-        return NetworkError(f"cannot send on {where}: {error.strerror} (is the link down, or a firewall in the way?)")
+        return NetworkError(
+            f"cannot send on {where}: {error.strerror} (is the link down, or a firewall in the way?)"
+        )
 
     def _hint(self, now: float) -> str | None:
         transmitter, port = self._transmitter, self._sockets.feedback_port

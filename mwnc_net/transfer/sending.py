@@ -12,7 +12,10 @@ from .sender import Sender
 
 
 async def send(
-    sources: StrPath | Sequence[StrPath], options: SendOptions | None = None, *, on_event: OnEvent | None = None
+    sources: StrPath | Sequence[StrPath],
+    options: SendOptions | None = None,
+    *,
+    on_event: OnEvent | None = None,
 ) -> SendResult:
     """Send files, folders or a block device.
 

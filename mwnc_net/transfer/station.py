@@ -88,7 +88,9 @@ class Station:
         self._step()
         expiry = self._loop.call_later(timeout, self.supervisor.wake) if timeout else None
         try:
-            await self.supervisor.until(lambda: self._offer or (expiry and self._loop.time() >= expiry.when() - 1e-3))
+            await self.supervisor.until(
+                lambda: self._offer or (expiry and self._loop.time() >= expiry.when() - 1e-3)
+            )
         finally:
             self._listening_since = math.inf
             if expiry:
@@ -169,7 +171,9 @@ class Station:
             self._key_trouble = f"the sender at {printable(origin[0])} {trouble}"
             self.teller.once("warning", self._key_trouble)
 
-    def _listen(self, datagrams: list[bytes], origin: Address, now: float, take: Callable[[Offer], None]) -> None:
+    def _listen(
+        self, datagrams: list[bytes], origin: Address, now: float, take: Callable[[Offer], None]
+    ) -> None:
         self.listener.epoch = time.time() - now
         for datagram in datagrams:
             if wire.is_sealed(datagram):
@@ -188,7 +192,9 @@ class Station:
 
     def _passed_over(self, offer: Offer, reason: str) -> None:
         name = f" {printable(offer.announce.name)!r}" if offer.announce.name else ""
-        self.teller.once("warning", f"passed over the session{name} from {printable(offer.origin[0])}: {reason}")
+        self.teller.once(
+            "warning", f"passed over the session{name} from {printable(offer.origin[0])}: {reason}"
+        )
 
     def _step(self) -> None:
         now = self._loop.time()
