@@ -67,9 +67,9 @@ async def test_null_is_empty_and_full_is_full():
         assert [chunk async for chunk in read_descriptor(null.fileno())] == []
         with contextlib.closing(DescriptorWriter(null.fileno())) as output:
             await output.write(b"data")
-        with contextlib.closing(DescriptorWriter(full.fileno())) as output:
-            with pytest.raises(DestinationError, match="No space left"):
-                await output.write(b"data")
+        output = DescriptorWriter(full.fileno())
+        with contextlib.closing(output), pytest.raises(DestinationError, match="No space left"):
+            await output.write(b"data")
 
 
 async def test_descriptors_that_are_not_open_get_one_line():
