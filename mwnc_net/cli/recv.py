@@ -1,5 +1,6 @@
 """`mwnc recv`."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -104,6 +105,7 @@ class _Receiver:
         self._options = options
         self._display = display
         self._outcome = outcome
+        self._broken_pipe: DestinationError | None = None
 
     def show(self, event: Event) -> None:
         self._display.show(event)
@@ -155,6 +157,9 @@ class _Receiver:
                     self._display.say(str(error), ERROR)
                 if result.ok and self.hook:
                     await self.hook.enqueue(result)
+                if self._broken_pipe:  # no later transfer could fare better
+                    raise self._broken_pipe
+                gc.collect()  # a session's buffers hang on cycles, which an idle process would never free
 
     def _record(self, result: ReceiveResult) -> None:
         if self.telemetry:
@@ -170,7 +175,15 @@ class _Receiver:
                 raise DestinationError("cannot write to stdout: it is closed")
             pipe = DescriptorWriter(1)
             stack.callback(pipe.close)
-            return {"write": pipe.write}
+
+            async def write(data: bytes) -> None:
+                try:
+                    await pipe.write(data)
+                except DestinationError as error:
+                    self._broken_pipe = DestinationError(str(error))
+                    raise
+
+            return {"write": write}
         if self._dest.startswith("udp://"):
             from ..net.datagrams import DatagramWriter
 

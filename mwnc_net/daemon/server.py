@@ -1,6 +1,7 @@
 """The sender daemon: answers its control socket, and sends one job at a time."""
 
 import asyncio
+import gc
 import os
 from collections.abc import Callable
 from dataclasses import asdict, replace
@@ -142,6 +143,8 @@ class Server:
             self._wake.clear()
             if queued := self._queue.queued():
                 await self._run(queued[0])
+                self._transfer = None
+                gc.collect()  # a session's buffers hang on cycles, which an idle process would never free
             else:
                 await self._wake.wait()
 

@@ -1,0 +1,1 @@
+from tests.processes import mwnc, payload  # noqa: F401
