@@ -35,18 +35,21 @@ def main() -> None:
     arguments = sys.argv[1:]
     try:
         code = _dispatch(arguments)
+        if sys.stdout:
+            sys.stdout.flush()
     except MwncError as error:
         say(f"mwnc: {error}", ERROR)
         code = error.exit_code
     except KeyboardInterrupt:
         say("mwnc: stopped by SIGINT", ERROR)
         code = 130
+    except BrokenPipeError:  # as in `mwnc status | head`; a transfer's stdout has an error of its own
+        os._exit(141)
     except OSError as error:
         say(f"mwnc: {error}", ERROR)
         code = 1
     if arguments and arguments[0] in _TIMED and not (sys.getprofile() or sys.gettrace()):
-        # All output went straight to descriptors. Teardown would only cost time, or wait for a thread that
-        # is stuck on a pipe.
+        # Teardown would only cost time, or wait for a thread that is stuck on a pipe.
         os._exit(code)
     sys.exit(code)
 

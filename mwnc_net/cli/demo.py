@@ -141,7 +141,7 @@ async def _watch(peers: list[_Peer]) -> None:
     try:
         while (await asyncio.wait(tasks, timeout=0.1 if live else 1))[1]:
             rows = {peer.title: peer.progress for peer in peers[:-1] if peer.progress}
-            if live:
+            if live and rows:
                 live.draw(rows)
             else:
                 for title, progress in rows.items():
@@ -164,8 +164,8 @@ def _judge(sender: _Peer, receivers: list[_Peer], expected: str, found: list[str
     if (sent := sender.result).get("size"):
         print(
             f"\nSent {show_size(sent['wire_bytes'])} once for all, in {console.show_time(sent['seconds'])}: "
-            f"overhead {sent['wire_bytes'] / sent['size'] - 1:.1%}, "
-            f"{sent['repair_packets']} of {sent['packets']} packets for repair, {sent['beacons']} beacons."
+            f"overhead {sent['wire_bytes'] / sent['size'] - 1:.1%}.\n"
+            f"{sent['repair_packets']} of {sent['packets']} packets were repair, steered by {sent['beacons']} beacons."
         )
     for peer in sorted([sender, *receivers], key=lambda peer: not peer.last_words):
         if peer.code != 0:

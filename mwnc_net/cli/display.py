@@ -29,7 +29,9 @@ class Display:
         if isinstance(event, Notice):
             if event.kind in _URGENT:
                 self.say(f"{event.kind}: {event.text}", WARNING)
-            else:
+            elif event.kind == "info":
+                self.say(event.text[:1].upper() + event.text[1:])
+            else:  # these open with a host's name
                 self.say(event.text)
         elif isinstance(event, Progress) and event.phase != "waiting" and not self._quiet:
             self._advance(event)

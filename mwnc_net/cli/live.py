@@ -3,6 +3,7 @@
 import io
 from typing import IO, cast
 
+from rich.cells import cell_len
 from rich.console import Console
 from rich.live import Live
 from rich.progress_bar import ProgressBar
@@ -14,6 +15,9 @@ from ..transfer.events import Progress
 from . import console
 from .display import Display, describe
 
+_USUAL_FIGURES = 54
+_MARGIN = 5
+"""Two gaps, and room for the terminal to echo ^C without wrapping."""
 _STYLES = {console.ERROR: "red", console.WARNING: "yellow"}
 
 
@@ -38,16 +42,19 @@ class LiveDisplay(Display):
         self._live: Live | None = None
 
     def draw(self, rows: dict[str, Progress]) -> None:
-        """One bar for each title."""
-        width = self._console.width
-        table = Table.grid(padding=(0, 1))
-        for title, progress in rows.items():
-            figures = describe(progress)
+        """One bar for each title; there must be one at least."""
+        figures = list(map(describe, rows.values()))
+        # The figures come first, then the title; the bar gets what is left. Its width is rounded so that
+        # it stays put while the figures change.
+        spare = self._console.width - max(_USUAL_FIGURES, *map(len, figures)) - _MARGIN
+        title_width = min(max(map(cell_len, rows)), max(spare * 2 // 3, min(spare, 24), 1))
+        bar_width = min(30, (spare - title_width) // 5 * 5)
+        lines = Table.grid(padding=(0, 1))
+        for (title, progress), text in zip(rows.items(), figures, strict=True):
             name = Text(title)
-            name.truncate(max(12, width // 4), overflow="ellipsis")
-            room = min(30, width - name.cell_len - max(len(figures), 54) - 2)
-            bar = ProgressBar(progress.total or None, progress.done, room) if room >= 4 else ""
-            table.add_row(name, bar, Text(figures))
+            name.truncate(title_width, overflow="ellipsis")
+            bar = [ProgressBar(progress.total or None, progress.done, bar_width)] if bar_width > 0 else []
+            lines.add_row(name, *bar, Text(text, no_wrap=True, overflow="ellipsis"))
         if self._live is None:
             self._live = Live(
                 console=self._console,
@@ -57,7 +64,7 @@ class LiveDisplay(Display):
                 redirect_stderr=False,
             )
             self._live.start()
-        self._live.update(table, refresh=True)
+        self._live.update(lines, refresh=True)
 
     def clear(self) -> None:
         if self._live:
