@@ -13,8 +13,6 @@ from .._errors import UsageError
 from . import COMMANDS
 from .parameters import Parameter, load, settle
 
-_ENVIRONMENT = "Options can also come from the environment: --key-file from MWNC_KEY_FILE, and so on."
-
 
 class _Command(TyperCommand):
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
@@ -49,14 +47,20 @@ def build(wanted: Sequence[str]) -> typer.Typer:
     app.callback()(_root)
     for name, summary in COMMANDS.items():
         function, parameters = load(name) if name in wanted else (lambda: None, ())
-        epilog = _ENVIRONMENT if any(parameter.variable for parameter in parameters) else None
         if parameters:
-            app.command(name, cls=_Command, short_help=summary, epilog=epilog)(
+            app.command(name, cls=_Command, short_help=summary, epilog=_epilog(parameters))(
                 _with_signature(function, parameters)
             )
         else:
             app.command(name, short_help=summary)(function)
     return app
+
+
+def _epilog(parameters: Sequence[Parameter]) -> str | None:
+    for p in parameters:
+        if p.variable:
+            return f"Options can also come from the environment: {p.flag} from {p.variable}, and so on."
+    return None
 
 
 def _show_version(asked: bool) -> None:

@@ -165,7 +165,8 @@ def _judge(sender: _Peer, receivers: list[_Peer], expected: str, found: list[str
         print(
             f"\nSent {show_size(sent['wire_bytes'])} once for all, in {console.show_time(sent['seconds'])}: "
             f"overhead {sent['wire_bytes'] / sent['size'] - 1:.1%}.\n"
-            f"{sent['repair_packets']} of {sent['packets']} packets were repair, steered by {sent['beacons']} beacons."
+            f"{sent['repair_packets']} of {sent['packets']} packets were repair, "
+            f"steered by {sent['beacons']} beacons."
         )
     for peer in sorted([sender, *receivers], key=lambda peer: not peer.last_words):
         if peer.code != 0:

@@ -83,7 +83,8 @@ def settle(parameters: Sequence[Parameter], given: Mapping[str, Any]) -> dict[st
     """Fills in from the environment and converts. What is set nowhere is left to the function's default."""
     values: dict[str, Any] = {}
     for parameter in parameters:
-        text, origin = given.get(parameter.name), parameter.flag
+        text = given.get(parameter.name)
+        origin = parameter.flag if parameter.is_option else parameter.metavar.strip("[.]")
         if text in (None, False, []):
             origin = parameter.variable or ""
             if not (text := os.environ.get(origin)):
@@ -105,7 +106,7 @@ def _convert(parameter: Parameter, text: str, origin: str) -> Any:
     if parameter.choices and text not in parameter.choices:
         raise UsageError(f"{origin} is {' or '.join(parameter.choices)}, not {text!r}")
     if not text:  # most often an unset shell variable, which must not turn --key-file off
-        raise UsageError(f"{origin if parameter.is_option else parameter.metavar} is empty")
+        raise UsageError(f"{origin} is empty")
     try:
         return parameter.kind(text)
     except ValueError:
