@@ -84,7 +84,7 @@ class Reception:
                     station.listener.ignore(self._offer.session)  # otherwise it may come back, and be resumed
                 await self._conclude(wire.FAILED, str(error), wait=not isinstance(error, SupersededError))
                 raise
-            except asyncio.CancelledError as error:
+            except (asyncio.CancelledError, Exception) as error:  # the latter from the caller's own code
                 await self._conclude(wire.FAILED, describe(error), wait=False)
                 raise
             else:
