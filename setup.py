@@ -1,8 +1,45 @@
 """The C extensions. Everything else about the build is in pyproject.toml."""
 
+import tempfile
 from pathlib import Path
 
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CCompilerError, ExecError
+
+NO_COMPILER = """error: mwnc needs a C compiler, and found none that works. Install one, or name it in CC:
+    Debian, Ubuntu:  apt-get install gcc libc6-dev python3-dev
+    Fedora, RHEL:    dnf install gcc python3-devel
+    Alpine:          apk add gcc musl-dev linux-headers python3-dev
+    macOS:           xcode-select --install"""
+
+NO_HEADERS = """error: mwnc needs Python's C headers, and Python.h is missing. Install them:
+    Debian, Ubuntu:  apt-get install python3-dev
+    Fedora, RHEL:    dnf install python3-devel
+    Alpine:          apk add python3-dev"""
+
+
+class Build(build_ext):
+    def build_extensions(self) -> None:
+        self.require("stdio.h", NO_COMPILER)
+        self.require("Python.h", NO_HEADERS)
+        super().build_extensions()
+
+    def require(self, header: str, advice: str) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            probe = Path(folder, "probe.c")
+            probe.write_text(f"#include <{header}>\n")
+            try:
+                self.compiler.compile([str(probe)], output_dir=folder)
+            except (CCompilerError, ExecError, OSError):
+                raise SystemExit(advice) from None
+
+
+class CheckCompiler(Build):
+    description = "say what to install if the C extensions cannot be built"
+
+    def build_extension(self, extension: Extension) -> None:
+        pass
 
 
 def extension(package: str) -> Extension:
@@ -23,5 +60,6 @@ setup(
         extension(package)
         for package in sorted({source.parts[1] for source in Path("mwnc_net").glob("*/native/*.c")})
     ],
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    cmdclass={"build_ext": Build, "check_compiler": CheckCompiler},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}, "build_ext": {"parallel": True}},
 )
