@@ -58,9 +58,10 @@ def test_stdout_carries_the_data_and_nothing_else(mwnc, payload):
     assert sender.finish().output == b""
 
 
-def test_without_a_roll_call_the_sender_claims_nothing(mwnc, payload):
+def test_without_a_roll_call_the_sender_claims_nothing(mwnc, tmp_path):
+    (tmp_path / "note").write_text("no answer expected")
     receiver = mwnc.recv("out")
-    sender = mwnc.send(payload, "--no-roll-call", "--rate", "100M").finish()
+    sender = mwnc.send("note", "--one-way", "--rate", "10M").finish()
     assert sender.lines[-1].endswith("sent, unconfirmed")
     receiver.finish()
 
