@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 from .._errors import UsageError
 from .model import exact_delay_tail, run_model
-from .system import MAX_RECEIVERS, System, check_count
+from .system import MAX_RECEIVERS, PACKET_BYTES, System, check_count
 from .theory import delay_decay_rate, window_decay_rate
 
-PACKET_BYTES = 1500
 CONTENT_BYTES = 1442
 REPAIR_SPAN = 1024
 """With a fixed λ, repair packets cover this many of the newest packets."""

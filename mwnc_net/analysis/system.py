@@ -14,6 +14,8 @@ Coding = Literal["systematic", "dense"]
 Progress = Callable[[float], object]
 """Told the share of the work that is done."""
 
+PACKET_BYTES = 1500
+"""On the link. A slot is the time that one takes."""
 MAX_RECEIVERS = 10_000_000
 MAX_SEED = 2**64 - 1
 _INJECTION_STREAM = 2**32 - 1

@@ -8,7 +8,6 @@ from typer import Option
 
 from .._text import parse_rate, show_rate, show_size
 from ..analysis.planner import (
-    PACKET_BYTES,
     Link,
     Plan,
     Target,
@@ -17,6 +16,7 @@ from ..analysis.planner import (
     parse_target,
     parse_time,
 )
+from ..analysis.system import PACKET_BYTES
 from ..transfer.options import SendOptions
 from .console import table
 from .sim import AsJson, print_json
