@@ -25,8 +25,8 @@ _DRAWS = 1024
 
 @dataclass(frozen=True)
 class Path:
-    rate: float = 50e6
-    round_trip: float = 0.002
+    rate: float = 100e6
+    round_trip: float = 0.001
 
     def __post_init__(self) -> None:
         SendOptions(rate=self.rate)  # refuses a rate that `send` would refuse
