@@ -6,19 +6,24 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, count
-from operator import sub
+from statistics import fmean
+from typing import NamedTuple
 
 from .._errors import IncompleteError, UsageError, VerificationError
-from ..coding import PACKET_OVERHEAD
+from ..coding import PACKET_OVERHEAD, Intake
 from ..protocol import wire
 from ..protocol.settings import Settings
 from ..transfer.options import SendOptions
 from . import _native
-from .network import Link, Network, ReceiverHost
+from .network import Deliver, Link, Network, ReceiverHost
 from .system import PACKET_BYTES, Coding, Outcome, Progress, System, check_count, mean_delays, unwatched
 
+_SESSION = 1
 _PAYLOAD = 16
 """Ten thousand decoders must fit in memory. The rate is scaled to keep the length of a slot."""
+_WATCHED = 10
+"""Receivers of each group that get packets one by one, so that their delay is exact to the slot. The others
+get the sender's bursts whole, which is tens of times faster."""
 _DATA = wire.VERSION << 4
 _DRAWS = 1024
 
@@ -30,12 +35,25 @@ class Path:
 
     def __post_init__(self) -> None:
         SendOptions(rate=self.rate)  # refuses a rate that `send` would refuse
-        if not 0 < self.round_trip <= 2:
-            raise UsageError(f"--rtt must be above 0 and at most 2 s, not {self.round_trip:g} s")
+        if not 1e-6 <= self.round_trip <= 2:
+            raise UsageError(f"--rtt must be from 1 us to 2 s, not {self.round_trip:g} s")
 
     @property
     def slot(self) -> float:
         return 8 * PACKET_BYTES / self.rate
+
+
+class _Mark(NamedTuple):
+    time: float
+    rounds: int
+    beacons_sent: int
+    beacons_heard: int
+
+
+class _OneByOne(Link):
+    def send(self, datagrams: list[bytes], deliver: Deliver) -> None:
+        for datagram in datagrams:
+            super().send([datagram], deliver)
 
 
 def _channel(seed: int, stream: int, gamma: float, chance: random.Random) -> Callable[[bytes], bool]:
@@ -46,80 +64,129 @@ def _channel(seed: int, stream: int, gamma: float, chance: random.Random) -> Cal
 
 
 class _Session:
-    def __init__(self, system: System, path: Path, coding: Coding, feedback_every: int | None) -> None:
-        self.system, self.path = system, path
+    def __init__(self, system: System, path: Path, settings: Settings, progress: Progress) -> None:
+        self.system, self._progress = system, progress
         self.packets = int(system.slots * system.injection_rate)
-        self.content = random.Random(system.seed).randbytes(self.packets * _PAYLOAD)
+        self._content = random.Random(system.seed).randbytes(self.packets * _PAYLOAD)
         self.network = network = Network(system.seed)
-        plain = Settings(session=1, length=len(self.content), payload=_PAYLOAD)
-        settings = plain._replace(
-            rate=8 * (_PAYLOAD + PACKET_OVERHEAD + plain.overhead) / path.slot,
-            dense=coding == "dense",
-            bernoulli=system.injection == "bernoulli",
-            injection_rate=system.injection_rate,
-            feedback_every=feedback_every,
-            wait=system.receivers,
+        self._flight = f"delay {path.round_trip * 500:.6f}ms"
+        self.sender = network.add_sender(
+            settings._replace(length=len(self._content)), self._content, self._flight
         )
-        flight = f"delay {path.round_trip * 500:.6f}ms"
-        link = Link(network, flight)
-        self.sender = network.add_sender(settings, self.content, link)
-        if system.shared_loss:
-            link.keeps = _channel(system.seed, 0, system.gammas[0], network.chance)
-        for number, gamma in enumerate(system.gamma_of_each):
-            host = self.sender.add_receiver(up=flight, ordered=True, keep_output=False)
-            host.up.keeps = partial(self._goes_up, gamma)
-            host.on_content = partial(self._take, number)
-            if not system.shared_loss:
-                host.down.keeps = _channel(system.seed, number, gamma, network.chance)
+        self.sender.on_poll = self._observe
+        self.sender.link.keeps = self._goes_down
+        self._shared = _channel(system.seed, 0, system.gammas[0] if system.shared_loss else 1, network.chance)
+        self._tap = Intake(_SESSION, 0)
+        self._entry_slots, self._entry_times = array("q", [0]), array("d", [0])
+        """Running sums, over the packets, of when each entered the window."""
+        self._taken = [0] * system.receivers
+        self._slots_waited = [0] * system.receivers
+        self._seconds_waited = 0.0
+        self._slot = self._window_sum = self._feedback = 0
+        self._marks: dict[int, _Mark] = {}
+        """At the start of each phase."""
+        self._groups = [
+            [self._add_receiver(gamma, rank) for rank in range(size)] for size, gamma in system.groups
+        ]
 
-        self.waiting = [0.0] * system.receivers
-        self.taken = [0] * system.receivers
-        self.entered = array("q", [0])
-        """Running sum of the slots at which the packets left the transmitter."""
-        self.slot = self.slot_arriving = self.window_sum = 0
-        self.feedback_sent = 0
-        self.marks: dict[int, tuple[float, int, int, int]] = {}
-        """At the start of each phase: time, round, beacons sent and beacons heard."""
+    def _add_receiver(self, gamma: float, rank: int) -> ReceiverHost:
+        host = self.sender.add_receiver(up=self._flight, ordered=True, keep_output=False)
+        host.up.keeps = partial(self._goes_up, gamma)
+        host.on_content = partial(self._take, host)
+        if rank < _WATCHED:
+            host.down = _OneByOne(self.network)
+        if not self.system.shared_loss:
+            host.down.keeps = _channel(self.system.seed, host.number, gamma, self.network.chance)
+        return host
+
+    def _goes_down(self, datagram: bytes) -> bool:
+        self._tap.sift([datagram])
+        if self._tap.head == len(self._entry_slots):
+            self._entry_slots.append(self._entry_slots[-1] + self._tap.next_slot)
+            self._entry_times.append(self._entry_times[-1] + self.network.now)
+        return self._shared(datagram)
 
     def _goes_up(self, gamma: float, _datagram: bytes) -> bool:
-        self.feedback_sent += 1
+        self._feedback += 1
         return self.network.chance.random() < gamma
 
-    def _take(self, number: int, offset: int, data: bytes) -> None:
-        if offset != self.taken[number] * _PAYLOAD or data != self.content[offset : offset + len(data)]:
-            raise VerificationError(f"receiver {number} got the bytes at {offset} wrong")
-        first, self.taken[number] = self.taken[number], (offset + len(data)) // _PAYLOAD
-        end = self.taken[number]
-        self.waiting[number] += (end - first) * self.slot_arriving - self.entered[end] + self.entered[first]
+    def _take(self, host: ReceiverHost, offset: int, data: bytes) -> None:
+        first = self._taken[host.number]
+        if offset != first * _PAYLOAD or data != self._content[offset : offset + len(data)]:
+            raise VerificationError(f"receiver {host.number} got the bytes at {offset} wrong")
+        end = self._taken[host.number] = first + len(data) // _PAYLOAD
+        assert host.receiver
+        self._add_waits(host.number, first, end, host.receiver.intake.next_slot)
 
-    def observe(self) -> None:
-        """Delay runs from the burst that a packet enters in to the burst that lets it out."""
+    def _add_waits(self, number: int, first: int, end: int, slot: int) -> None:
+        slots, times = self._entry_slots, self._entry_times
+        self._slots_waited[number] += (end - first) * slot - (slots[end] - slots[first])
+        self._seconds_waited += (end - first) * self.network.now - (times[end] - times[first])
+
+    def _beacons_sent(self) -> int:
+        return sum(host.receiver.beacons for host in self.sender.receivers if host.receiver)
+
+    def _observe(self) -> None:
         transmitter = self.sender.transmitter
-        window, slot = transmitter.schedule.window, transmitter.schedule.slot
-        if transmitter.phase not in self.marks:
-            self.mark(transmitter.phase)
-        if slot > self.slot:
-            for _ in range(len(self.entered), window.head + 1):
-                self.entered.append(self.entered[-1] + slot)
-            self.window_sum += (slot - self.slot) * (window.head - window.start)
-            self.slot = slot
-            # Just ahead of the burst itself.
-            arrival = self.network.now + self.path.round_trip * 0.499
-            self.network.at(arrival, partial(setattr, self, "slot_arriving", slot))
-
-    def mark(self, phase: int) -> None:
-        transmitter = self.sender.transmitter
-        sent = sum(host.receiver.beacons for host in self.sender.receivers if host.receiver)
-        self.marks[phase] = self.network.now, transmitter.rounds.number, sent, transmitter.beacons
-
-    def share_done(self) -> float:
-        roll = self.sender.transmitter.roll
+        window, slot, roll = transmitter.schedule.window, transmitter.schedule.slot, transmitter.roll
+        while len(self._marks) <= transmitter.phase:
+            mark = _Mark(
+                self.network.now, transmitter.rounds.number, self._beacons_sent(), transmitter.beacons
+            )
+            self._marks[len(self._marks)] = mark
+        self._window_sum += (slot - self._slot) * (window.head - window.start)
+        self._slot = slot
         answers = (2 * len(roll.members) - roll.working) / (2 * self.system.receivers)
-        return 0.2 * answers + 0.8 * (len(self.entered) - 1) / self.packets
+        self._progress(0.2 * answers + 0.8 * window.head / self.packets)
 
+    def _feedback_figures(self) -> dict[str, float]:
+        began, ended = self._marks[wire.SENDING], self._marks[wire.ENDED]
+        rounds, seconds = max(1, ended.rounds - began.rounds), ended.time - began.time
+        sent = ended.beacons_sent - began.beacons_sent
+        return {
+            "rounds": rounds,
+            "beacons_per_round": sent / rounds,
+            "beacons_heard_per_round": (ended.beacons_heard - began.beacons_heard) / rounds,
+            "beacons_per_second": sent / seconds if sent else 0.0,
+            "beacons": self._beacons_sent(),
+            "roll_call_datagrams": self._feedback - self._beacons_sent(),
+            "seconds_to_join": began.time,
+            "seconds_sending": seconds,
+            "seconds_to_confirm": (self.sender.ended_at or self.network.now) - ended.time,
+        }
 
-def _operations(host: ReceiverHost) -> int:
-    return host.receiver.assembly.decoder.operations if host.receiver else 0
+    def outcome(self) -> Outcome:
+        system, transmitter = self.system, self.sender.transmitter
+        members = transmitter.roll.members.values()
+        if wire.ENDED not in self._marks:
+            raise IncompleteError(
+                f"the simulated session stalled after {self._slot:,} slots, "
+                f"with {len(members):,} of {system.receivers:,} receivers on the roll"
+            )
+        for number, taken in enumerate(self._taken):  # what never came has waited to the end
+            self._add_waits(number, taken, self.packets, self._slot)
+        waiting = [
+            len(hosts) * fmean(self._slots_waited[host.number] for host in hosts[:_WATCHED])
+            for hosts in self._groups
+        ]
+        mean_delay, by_gamma = mean_delays(system, waiting, self.packets)
+        decoders = [host.receiver.assembly.decoder for host in self.sender.receivers if host.receiver]
+        decode_ops = sum(decoder.operations for decoder in decoders) / max(1, sum(self._taken))
+        return Outcome(
+            packets=self.packets,
+            mean_delay=mean_delay,
+            mean_delay_by_gamma=by_gamma,
+            mean_window=self._window_sum / self._slot,
+            encode_ops=transmitter.schedule.window.encoder.operations / self._slot,
+            decode_ops=decode_ops,
+            decode_symbol_ops=decode_ops,
+            details={
+                "mean_delay_seconds": self._seconds_waited / self.packets / system.receivers,
+                "completed": self._taken.count(self.packets),
+                "confirmed": sum(member.answer.state == wire.VERIFIED for member in members),
+                **self._feedback_figures(),
+            },
+        )
 
 
 def run_session(
@@ -136,57 +203,19 @@ def run_session(
     SendOptions(injection_rate=system.injection_rate)
     if system.shared_loss and len(system.gammas) > 1:
         raise UsageError("with --engine protocol, --shared-loss takes one value of γ")
-    session = _Session(system, path or Path(), coding, feedback_every)
-    sender, network = session.sender, session.network
-
-    def observe() -> None:
-        session.observe()
-        progress(session.share_done())
-
-    sender.on_poll = observe
-    network.run(until=600 + 100 * system.slots * session.path.slot)
-    if wire.ENDED not in session.marks:
-        raise IncompleteError(f"the simulated sender never sent its last packet: {_cause(session)}")
-    return _outcome(session)
-
-
-def _cause(session: _Session) -> str:
-    joined = len(session.sender.transmitter.roll.members)
-    return f"{joined:,} of {session.system.receivers:,} receivers joined, and {session.slot:,} slots passed"
-
-
-def _outcome(session: _Session) -> Outcome:
-    system, hosts, transmitter = session.system, session.sender.receivers, session.sender.transmitter
-    began = session.marks.get(wire.SENDING, session.marks[wire.WAITING])
-    seconds, rounds, sent, heard = map(sub, session.marks[wire.ENDED], began)
-    # What a receiver never got has waited until the end.
-    waiting = [
-        total + (session.packets - taken) * session.slot - session.entered[-1] + session.entered[taken]
-        for total, taken in zip(session.waiting, session.taken, strict=True)
-    ]
-    mean_delay, by_gamma = mean_delays(system, system.by_group(waiting), session.packets)
-    decode_ops = sum(map(_operations, hosts)) / max(1, sum(session.taken))
-    beacons = sum(host.receiver.beacons for host in hosts if host.receiver)
-    members = transmitter.roll.members.values()
-    return Outcome(
-        packets=session.packets,
-        mean_delay=mean_delay,
-        mean_delay_by_gamma=by_gamma,
-        mean_window=session.window_sum / session.slot,
-        encode_ops=transmitter.schedule.window.encoder.operations / session.slot,
-        decode_ops=decode_ops,
-        decode_symbol_ops=decode_ops,
-        details={
-            "completed": session.taken.count(session.packets),
-            "confirmed": sum(member.answer.state == wire.VERIFIED for member in members),
-            "rounds": rounds,
-            "beacons_per_round": sent / max(1, rounds),
-            "beacons_heard_per_round": heard / max(1, rounds),
-            "beacons_per_second": sent / max(seconds, session.path.slot),
-            "beacons": beacons,
-            "roll_call_datagrams": session.feedback_sent - beacons,
-            "seconds_to_join": began[0],
-            "seconds_sending": seconds,
-            "seconds_to_confirm": (session.sender.ended_at or session.network.now) - transmitter.ended,
-        },
+    path = path or Path()
+    settings = Settings(
+        session=_SESSION,
+        length=None,
+        payload=_PAYLOAD,
+        overhead=(overhead := 28),
+        rate=8 * (_PAYLOAD + PACKET_OVERHEAD + overhead) / path.slot,
+        dense=coding == "dense",
+        bernoulli=system.injection == "bernoulli",
+        injection_rate=system.injection_rate,
+        feedback_every=feedback_every,
+        wait=system.receivers,
     )
+    session = _Session(system, path, settings, progress)
+    session.network.run(until=600 + 100 * system.slots * path.slot)
+    return session.outcome()

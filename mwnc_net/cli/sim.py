@@ -11,9 +11,11 @@ from typer import Option
 
 from .. import __version__
 from .._errors import UsageError
+from .._text import parse_rate
 from ..analysis import baselines as rivals
 from ..analysis import theory
 from ..analysis.model import run_model
+from ..analysis.planner import parse_time
 from ..analysis.system import Coding, Outcome, Progress, System, unwatched
 from .console import is_terminal, table
 
@@ -23,7 +25,7 @@ VERSION = 1
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Seed = Annotated[int, Option(metavar="S", help="The same seed gives the same erasures.")]
 
-_SLOTS = {"model": 1_000_000, "codec": 20_000}
+_SLOTS = {"model": 1_000_000, "codec": 20_000, "protocol": 4000}
 
 
 @contextmanager
@@ -52,19 +54,24 @@ def sim(
         float, Option("--lambda", metavar="L", help="New packets a slot; below every γ.")
     ] = 0.54,
     slots: Annotated[
-        int | None, Option(metavar="T", help="The length of the run.  [default: 1000000 for the model]")
+        int | None,
+        Option(metavar="T", help="The length of the run.  [default: 1000000; codec 20000; protocol 4000]"),
     ] = None,
     injection: Annotated[theory.Injection, Option(help="How packets enter the encoder.")] = "constant",
     feedback_every: Annotated[
-        int | None, Option(metavar="B", help="Slots between beacons, B_AF.  [default: 1]")
+        int | None,
+        Option(metavar="B", help="Slots between beacons, B_AF.  [default: 1; the protocol chooses]"),
     ] = None,
     shared_loss: Annotated[
         bool, Option("--shared-loss", help="All receivers lose the same packets.")
     ] = False,
     engine: Annotated[
-        Literal["model", "codec"], Option(help="The queue recursion, or the real encoder and decoder.")
+        Literal["model", "codec", "protocol"],
+        Option(help="The queue recursion, the real codec, or the real protocol on a virtual network."),
     ] = "model",
     coding: Annotated[Coding | None, Option(help="Not for the model.  [default: systematic]")] = None,
+    rate: Annotated[str | None, Option(metavar="BITS", help="For the protocol.  [default: 100M]")] = None,
+    rtt: Annotated[str | None, Option(metavar="TIME", help="For the protocol.  [default: 1ms]")] = None,
     baselines: Annotated[bool, Option("--baselines", help="Add block RLNC and ARQ-based coding.")] = False,
     seed: Seed = 0,
     as_json: AsJson = False,
@@ -85,10 +92,22 @@ def sim(
     )
     if engine == "model" and coding == "systematic":
         raise UsageError("the model codes as the paper does: --coding systematic needs another --engine")
+    if engine != "protocol" and (rate, rtt) != (None, None):
+        raise UsageError("--rate and --rtt go with --engine protocol: the other engines know only slots")
+    setting = asdict(system)
     coding = coding or ("dense" if engine == "model" else "systematic")
 
     with progress_bar("Simulating") as progress:
-        if engine == "codec":
+        if engine == "protocol":
+            from ..analysis.session import Path, run_session
+
+            path = Path(
+                Path.rate if rate is None else parse_rate(rate),
+                Path.round_trip if rtt is None else parse_time(rtt),
+            )
+            setting |= asdict(path) | {"feedback_every": feedback_every}
+            outcome = run_session(system, progress, path=path, coding=coding, feedback_every=feedback_every)
+        elif engine == "codec":
             from ..analysis.codec import run_codec
 
             outcome = run_codec(system, progress, coding=coding)
@@ -100,7 +119,7 @@ def sim(
             results["arq"] = rivals.arq(system, progress)._asdict()
 
     if as_json:
-        print_json("sim", {"engine": engine, "coding": coding, **asdict(system), **results})
+        print_json("sim", {"engine": engine, "coding": coding, **setting, **results})
     else:
         print(table(list(_rows(results))))
 

@@ -24,7 +24,7 @@ def output_of(capfd, monkeypatch):
     return command
 
 
-@pytest.mark.parametrize("engine", ["model", "codec"])
+@pytest.mark.parametrize("engine", ["model", "codec", "protocol"])
 def test_sim_prints_versioned_json_that_depends_on_the_seed_alone(output_of, engine):
     line = f"sim --engine {engine} --receivers 4 --gamma 0.6,0.8 --lambda 0.5 --slots 1000 --json --seed"
     first, again, other = (json.loads(output_of(line, seed).out) for seed in "112")
@@ -56,6 +56,8 @@ def test_sim_prints_a_table_by_default(output_of):
         ("sim --slots 0", "--slots"),
         ("sim --feedback-every 0", "--feedback-every"),
         ("sim --coding systematic", "--engine"),
+        ("sim --rtt 5ms", "--engine protocol"),
+        ("sim --engine protocol --rtt 5", "as a time"),
         ("plan --loss 10 --rate 5M", "from 0 to 1"),
         ("plan --loss 100% --rate 5M", "no room"),
         ("plan --loss 1% --rate 5", "--rate"),
@@ -83,14 +85,14 @@ def test_plan_says_when_it_changes_the_target(output_of):
 
 
 def test_figures_without_matplotlib_writes_csv_and_says_what_to_install(output_of, tmp_path, monkeypatch):
-    monkeypatch.setattr("mwnc_net.cli.figures.QUICK", Effort(20_000, 300, (3, 6)))
+    monkeypatch.setattr("mwnc_net.cli.figures.QUICK", Effort(20_000, 600, (3, 6)))
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     printed = output_of("figures --quick --output", str(tmp_path))
     assert "mwnc-net[plot]" in printed.err
     with (tmp_path / "claims.csv").open(encoding="utf-8") as file:
         claims = list(csv.DictReader(file))
     names = {claim["figure"] for claim in claims}
-    assert len(names) == 7
+    assert len(names) == 8
     assert {path.name for path in tmp_path.iterdir()} == {f"{name}.csv" for name in (*names, "claims")}
     assert all(claim["claim"] in printed.out for claim in claims)
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from ..system import Progress
-from . import cost, delay
+from . import cost, delay, feedback
 from .chart import Chart
 from .lab import Lab
 
@@ -16,6 +16,7 @@ _MAKERS = (
     cost.encoding_against_frame,
     cost.decoding_against_size,
     cost.decoding_against_frame,
+    feedback.feedback_against_size,
 )
 
 

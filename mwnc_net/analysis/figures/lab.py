@@ -20,7 +20,7 @@ class Effort(NamedTuple):
 
 
 FULL = Effort(10_000_000, 4000, (10, 100, 1000, 10_000))
-QUICK = Effort(200_000, 1500, (10, 100, 300))
+QUICK = Effort(200_000, 1500, (10, 30, 100, 300))
 
 
 class Lab:
