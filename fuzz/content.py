@@ -1,0 +1,142 @@
+"""The parsers of content: descriptor, manifest, envelope, segments, messages and resume state.
+
+Each either refuses with its own error, or returns something that keeps the promises that sinks rely on.
+"""
+
+import contextlib
+import posixpath
+import struct
+import zlib
+
+from blake3 import blake3
+
+from mwnc_net._errors import VerificationError
+from mwnc_net.content import descriptor, manifest, resume, segments
+from mwnc_net.content.descriptor import Descriptor
+from mwnc_net.content.envelope import ContentHash, Envelope, make_trailer
+from mwnc_net.content.manifest import FILE, FOLDER, LINK
+
+from .choices import Choices
+
+
+def run(data):
+    choices = Choices(data)
+    target = choices.pick(_manifest, _manifest, _envelope, _descriptor, _stream, _messages, _state)
+    with contextlib.suppress(VerificationError):
+        target(choices)
+
+
+def _descriptor(choices):
+    data = choices.rest()
+    found = descriptor.parse_descriptor(data)
+    assert found.label.isprintable()
+    assert found.body() == data[: len(data) - descriptor.SIGNATURE * found.signed]
+
+
+def _packed_manifest(choices):
+    """Well formed but for the odd field, since few random bytes would get past the lengths."""
+
+    def field(value, bits):
+        return choices.number(bits, value) if choices.rarely() else value
+
+    records, text, holes, attributes = [], b"", [], b""
+    folders = [0]
+    for number in range(1, 2 + choices.below(12)):
+        kind = choices.pick(FILE, FOLDER, LINK)
+        name = choices.pick(b"%d" % number, b"a", choices.text(), b"n" * 255)
+        target = choices.text() if kind == LINK else b""
+        size = choices.below(256) if kind == FILE else len(target)
+        edges = sorted({choices.below(size + 1) for _ in range(choices.below(6) * (kind == FILE))})
+        runs = list(zip(edges[::2], edges[1::2], strict=False))
+        row = (kind, 8), (choices.pick(*folders), 32), (size, 64), (len(name), 8), (len(runs), 32)
+        records.append(struct.pack(">BIQBI", *(field(*each) for each in row)))
+        text += name + target
+        holes += [struct.pack(">QQ", field(start, 64), field(end, 64)) for start, end in runs]
+        attributes += struct.pack(">HQ", field(0o644, 16), field(0, 64))
+        folders += [number] * (kind == FOLDER)
+    counts = (field(len(section), 32) for section in (records, text, holes))
+    raw = b"".join((struct.pack(">B16sIII", 1, b"", *counts), *records, text, *holes, attributes))
+    return choices.damage(zlib.compress(choices.damage(raw), 1))
+
+
+def _manifest(choices):
+    packed = zlib.compress(choices.rest(), 1) if choices.rarely() else _packed_manifest(choices)
+    found, _ = manifest.parse_manifest(packed)
+    kinds = {b"": FOLDER}
+    for entry in found.entries:
+        assert posixpath.normpath(b"/top/" + entry.path) == b"/top/" + entry.path
+        assert b"\0" not in entry.path + entry.target and not manifest.is_reserved(entry.name)
+        assert kinds[posixpath.dirname(entry.path)] == FOLDER and entry.path not in kinds
+        assert not entry.mode & ~0o1777 and entry.kind in (FILE, FOLDER, LINK)
+        kinds[entry.path] = entry.kind
+    covered = 0
+    for owner, offset, length in found.pieces(0, found.data_length):
+        entry = found.entries[owner]
+        assert entry.kind == FILE and 0 <= offset < offset + length <= entry.size
+        covered += length
+    assert covered == found.data_length <= found.size
+    assert manifest.parse_manifest(manifest.encode_manifest(found.entries, b"")[0])[0].entries == found.entries
+
+
+def _envelope(choices):
+    packed = _packed_manifest(choices)
+    found, fingerprint = manifest.parse_manifest(packed)
+    if found.size > 1 << 20:
+        return
+    kind = choices.pick(descriptor.TREE, descriptor.ONE_FILE)
+    about = Descriptor(kind, fingerprint, b"", False, False, blake3(packed).digest(), len(packed), found.size)
+    data, digest = bytes(range(256)) * (found.data_length // 256 + 1), ContentHash(about, found)
+    data = data[: found.data_length]
+    digest.update(0, memoryview(data))
+    sent = choices.damage(packed + data + make_trailer(about, digest.digest(), None))
+    envelope = Envelope(descriptor.parse_descriptor(choices.damage(about.body())), len(sent), None)
+    copy = bytearray(envelope.data_length)
+    writes = [(choices.below(len(sent)), choices.below(256)) for _ in range(choices.below(6))]
+    for offset, length in [*writes, (0, len(sent))]:
+        position, view = envelope.take(offset, sent[offset : offset + length])
+        copy[position : position + len(view)] = view
+    assert envelope.complete and len(copy) == envelope.data_length
+    envelope.hash.update(0, memoryview(copy))
+    envelope.verify()
+    assert copy == data, "damaged data was verified"
+
+
+def _stream(choices):
+    about, live = Descriptor(descriptor.BYTES, bytes(16), b""), choices.pick(True, False)
+    writer, reader = segments.SegmentWriter(about, None), segments.SegmentReader(about, None, live)
+    written, sent, position, offset = set(), b"", 0, 0
+    for _ in range(choices.below(10)):
+        flags, payload = choices.pick(0, 0, 0, segments.CONTINUED, segments.LAST, 15), choices.text()
+        written.add((flags, offset, payload))
+        offset += len(payload)
+        sent += choices.damage(b"".join(writer.segment(payload, flags)))
+    offset = 0
+    while position < len(sent):
+        piece = sent[position : position + 256 - choices.below(256)]
+        if live and choices.rarely():
+            reader.skip()
+        else:
+            for segment in reader.feed(position, piece):
+                assert segment in written and (segment.offset >= offset if live else segment.offset == offset)
+                offset = segment.offset + len(segment.payload)
+        position += len(piece)
+
+
+def _messages(choices):
+    reader, fed, framed = segments.MessageReader(), b"", b""
+    while choices:
+        fed += (piece := choices.text())
+        framed += b"".join(map(segments.frame_message, reader.feed(piece)))
+        assert fed.startswith(framed) and len(framed) + reader.pending == len(fed)
+
+
+def _state(choices):
+    length = choices.number(51)
+    runs = b"".join(choices.number(64, length).to_bytes(8) for _ in range(2 * choices.below(5)))
+    body = choices.damage(b"MWNR\1" + (len(runs) // 16).to_bytes(4) + runs)
+    try:
+        held = resume.parse_state(choices.damage(body + blake3(body).digest(8)), length)
+    except ValueError:
+        return
+    assert all(0 <= start < end <= length for start, end in held)
+    assert resume.parse_state(resume.encode_state(held), length) == sorted(held)
