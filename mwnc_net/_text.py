@@ -15,8 +15,8 @@ def parse_rate(text: str) -> float:
     if text.endswith(("B/s", "Bps")):
         raise UsageError(f"rate {text!r} looks like bytes a second: give bits, such as 50M or 50mbit")
     match = _RATE.fullmatch(text)
-    if not match or not 0 < (rate := float(match[1]) * _SCALE[match[2].lower()]) < math.inf:
-        raise UsageError(f"cannot read {text!r} as a rate: give bits a second above zero, such as 50M")
+    if not match or not 1 <= (rate := float(match[1]) * _SCALE[match[2].lower()]) < math.inf:
+        raise UsageError(f"cannot read {text!r} as a rate: give bits a second, 1 or more, such as 50M")
     return rate
 
 
