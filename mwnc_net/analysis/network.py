@@ -278,8 +278,10 @@ class ReceiverHost:
             offset, data = piece
             if receiver.skipped:
                 receiver.skipped = False
-                self.gaps.append(offset)
-            if self.keep_output:
+                self.gaps.append(len(self.output))
+            if self.keep_output and self.live:
+                self.output += data
+            elif self.keep_output:
                 self.output += bytes(max(0, offset - len(self.output)))
                 self.output[offset : offset + len(data)] = data
             if self.on_content:

@@ -31,14 +31,21 @@ class Assembly:
         self._length = None if announce.flags & wire.STREAM else announce.length
         self.total = None if self._length is None else -(-self._length // self._payload)
         """Symbols in all; for a stream, known at its end."""
-        self.decoder = Decoder(announce.payload, announce.window, announce.span, start)
+        self.decoder = Decoder(announce.payload, announce.window, max(announce.span, BLOCK), start)
         self.ordered = True
-        self.stream_offset = 0
+        self.stream_offset = start * announce.payload
+        self._cut = start
         self.have = Ranges()
         """Stored content only: symbols handed over, or kept from an earlier attempt."""
         self._blocks: dict[int, Decoder] = {}
         self._most_blocks = min(128, max(4, _OPEN_BYTES // (BLOCK * self._payload)))
         self._solved: list[int] = []
+
+    def skip(self, index: int) -> None:
+        """Give up on what the window's decoder has not handed over before that symbol."""
+        if index > self.decoder.taken:
+            self.decoder.skip(index)
+            self._cut, self.stream_offset = index, index * self._payload
 
     def hold(self, byte_ranges: Iterable[tuple[int, int]]) -> None:
         for start, end in byte_ranges:
@@ -92,7 +99,7 @@ class Assembly:
         return self._blocks.get(block)
 
     def take(self, most: int) -> tuple[int, bytes] | None:
-        """The offset and bytes of up to about `most` symbols. A stream's offsets leave gaps out."""
+        """The offset and bytes of up to about `most` symbols. After a gap, a stream's are upper bounds."""
         decoder = self._blocks.pop(self._solved.pop(0)) if self._solved else self.decoder
         start = decoder.taken
         count = min(decoder.decoded, self.total or wire.NO_LIMIT) - start
@@ -127,7 +134,7 @@ class Assembly:
             target = min(target, self.total or 0)
             if target <= decoder.taken:
                 return
-            decoder.skip(target)
+            self.skip(target)
 
     def needs(self, settled: int, in_step: bool) -> tuple[list[Need], list[Need]]:
         """What to ask for before symbol `settled`: urgently, and by catch-up."""
@@ -137,7 +144,7 @@ class Assembly:
         later = _runs(self._gap_needs()) if self.has_gaps else []
         if decoder.seen < end:
             lacking = (
-                (start // BLOCK, decoder.missing(start, min(start + BLOCK, end)))
+                (start // BLOCK, self._lacking(start, min(start + BLOCK, end)))
                 for start in range(_round_down(decoder.seen), end, BLOCK)
                 if self.ordered or self._lacks(start // BLOCK)
             )
@@ -145,6 +152,11 @@ class Assembly:
                 long_run = need.lacking == BLOCK and need.blocks >= _LONG_RUN
                 (urgent if in_step and not long_run else later).append(need)
         return urgent[: wire.MAX_NEEDS], later[: wire.MAX_NEEDS]
+
+    def _lacking(self, start: int, end: int) -> int:
+        # Combinations with skipped symbols in them are no use, so such a block must come again as it is.
+        missing = self.decoder.missing(start, end)
+        return BLOCK if missing and start < self._cut else missing
 
     def _gap_blocks(self) -> Iterator[int]:
         for start, end in self.have.gaps(0, self.decoder.taken):

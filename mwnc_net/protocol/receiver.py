@@ -220,10 +220,10 @@ class Receiver:
             self._stuck = decoder.seen, now
         patience = _LIVE_PATIENCE + 4 * (status.backoff_us / 1e6 + self.answering.round_trip)
         if self.head - decoder.taken > self.announce.window or (lost and not self._one_way):
-            decoder.skip(self.head)
+            assembly.skip(self.head)
         elif lost or now - self._stuck[1] > patience:
             while decoder.taken == decoder.decoded and decoder.seen < self.settled:
-                decoder.skip(decoder.seen + 1)
+                assembly.skip(decoder.seen + 1)
         else:
             return
         self.skipped = True

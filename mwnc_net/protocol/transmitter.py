@@ -233,7 +233,7 @@ class Transmitter:
 
     def _status(self, now: float) -> bytes:
         rounds, window = self.rounds, self.schedule.window
-        tally, oldest = rounds.leading, window.encoder.oldest if self.settings.length is None else 0
+        tally, oldest = rounds.leading, window.oldest
         settled = window.idle and not self.settings.passes
         status = wire.Status(
             phase=self.phase,

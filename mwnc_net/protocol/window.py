@@ -66,6 +66,11 @@ class Window:
         return max(self.floor, self.head - self._span)
 
     @property
+    def oldest(self) -> int:
+        """The oldest symbol that can still be asked for."""
+        return max(self.encoder.oldest, self.head - self._settings.history) if self._stream else 0
+
+    @property
     def backlog(self) -> int:
         """Slots that this lane could fill now, spare repair apart."""
         waiting = max(0, min(self.encoder.loaded, self.limit) - self.head)
