@@ -11,6 +11,8 @@ from .wire import Need
 
 MAX_ASKED = 1024
 MAX_BLOCKS_A_BEACON = 256
+_MOST_FORESEEN = 0.6
+"""A higher loss is more likely an outage that has passed. If not, the block is asked for again."""
 _STAGED = 8
 _BLOCKS_A_READ = 4
 
@@ -55,14 +57,13 @@ class RepairLane:
         for first, blocks, lacking in needs:
             lacking = min(lacking, BLOCK)
             for block in range(first, first + min(blocks, room)):
-                self.ask_for(block, lacking, packets_for(lacking, loss), slot)
+                self.ask_for(block, lacking, packets_for(lacking, min(loss, _MOST_FORESEEN)), slot)
             room -= min(blocks, room)
 
     def ask_for(self, block: int, lacking: int, packets: int, slot: int) -> None:
         if packets > self._served.on_the_way(block, slot):
-            if block in self._asked:
-                self._asked[block] = max(self._asked[block], (lacking, packets, slot))
-            elif len(self._asked) < MAX_ASKED:
+            earlier = self._asked.get(block)
+            if lacking >= earlier[0] if earlier else len(self._asked) < MAX_ASKED:
                 self._asked[block] = lacking, packets, slot
 
     @property

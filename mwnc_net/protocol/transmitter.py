@@ -127,7 +127,7 @@ class Transmitter:
         if self.phase != wire.WAITING and not self.link_full:
             datagrams += self.schedule.send(now, self.rounds.number % 256 << 8 | self.rounds.heard)
             if self.phase == wire.SENDING and self.schedule.window.finished:
-                self.phase, self.ended = wire.ENDED, now
+                self.phase, self.ended, self._status_due = wire.ENDED, now, True
         return Output(announcement, datagrams, replies)
 
     @property
@@ -226,9 +226,12 @@ class Transmitter:
             usual = min(0.1, max(0.010, 24 * slot_time))
         else:
             usual = min(0.1, max(0.025, 192 * slot_time))
-        rounds.group = max(1, self.roll.working) if self._roll_call and self.roll.members else UNKNOWN_GROUP
+        if self.settings.passes:  # nobody answers, so a round is only the interval between statuses
+            rounds.group, rounds.round_trip, usual = 1, 0.0, 0.010 if idle else 0.1
+        else:
+            rounds.group = max(1, self.roll.working) if self.roll.members else UNKNOWN_GROUP
         quiet = schedule.slot == rounds.first_slot and now - self._last_needy > HEARTBEAT
-        rounds.open(now, schedule.slot, HEARTBEAT / 4 if self.settings.passes else usual, quiet)
+        rounds.open(now, schedule.slot, usual, quiet)
         self._status_due = self._round_open = True
 
     def _status(self, now: float) -> bytes:
