@@ -1,8 +1,11 @@
 """Spaces packets out to a rate, in bursts that are short in time."""
 
+import math
+
 MAX_BURST = 44
 """As many full packets as one segmented send takes."""
 _BURST_SECONDS = 0.004
+_GENTLE_BURST_SECONDS = 0.001
 _LATE_SECONDS = 0.008
 """A wake-up this late loses no rate."""
 
@@ -14,18 +17,27 @@ class Pacer:
         self._size = packet_size
         self._tokens = 0.0
         self._time = now
+        self._rest_until = -math.inf
+        self.gentle = False
+        """Whether the next rate is to be kept in shorter bursts, for a path with little room for them."""
         self.set_rate(rate, now)
 
     def set_rate(self, rate: float, now: float) -> None:
         if now > self._time:
             self._refill(now)
         self.slot_time = self._size * 8 / rate
-        self.burst = max(1, min(MAX_BURST, int(_BURST_SECONDS / self.slot_time)))
+        seconds = _GENTLE_BURST_SECONDS if self.gentle else _BURST_SECONDS
+        self.burst = max(1, min(MAX_BURST, int(seconds / self.slot_time)))
         self._speed = rate / 8
         self._depth = max(2, self.burst + _LATE_SECONDS / self.slot_time) * self._size
 
+    def rest_until(self, time: float) -> None:
+        """Nothing is due, and no tokens are earned, before then."""
+        self._rest_until = time
+
     def _refill(self, now: float) -> None:
-        self._tokens = min(self._depth, self._tokens + (now - self._time) * self._speed)
+        earning = max(0.0, now - max(self._time, self._rest_until))
+        self._tokens = min(self._depth, self._tokens + earning * self._speed)
         self._time = now
 
     def slots(self, now: float) -> int:
@@ -38,4 +50,5 @@ class Pacer:
         self._tokens = max(self._tokens - size, -self._depth - self._speed)
 
     def time_for(self, slots: int) -> float:
-        return self._time + max(0, (slots - 1) * self._size - self._tokens) / self._speed
+        start = max(self._time, self._rest_until)
+        return start + max(0, (slots - 1) * self._size - self._tokens) / self._speed

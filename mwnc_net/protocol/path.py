@@ -4,12 +4,16 @@ import math
 from typing import NamedTuple
 
 from ..coding import Intake
-from .wire import signed
+from .loss import DROPS, MAYBE_DROPS, NO_DROPS, RandomLoss
+from .wire import Beacon, signed
 
 _LEAST_SAMPLE = 8
-_BATCH = 256
-_MEMORY = 8192
 _BASE_DELAY_SECONDS = 15.0
+_NOTICEABLE_QUEUE = 0.001
+_QUEUE_MEMORY = 3.0
+_OVERFLOW_MEMORY = 4
+"""Samples. One overflow of the socket is a hiccup; another within so many is overload."""
+_DROPS_SHIFT = 14
 
 
 class Sample(NamedTuple):
@@ -19,71 +23,28 @@ class Sample(NamedTuple):
     """The share of that which the path carried, random loss apart. Under 1, the path is overloaded."""
     queue: float
     """Seconds of standing queue."""
+    drops: int = NO_DROPS
+
+    @property
+    def carried(self) -> float:
+        return self.sent_rate * self.follow
+
+    @property
+    def follow_field(self) -> int:
+        """A beacon's `follow`: thousandths, under two bits for `drops`."""
+        return self.drops << _DROPS_SHIFT | round(self.follow * 1000)
 
 
-def queue_target(rate: float) -> float:
-    """The queue to aim for. It shrinks with the rate, so of two flows the faster one yields."""
-    return min(0.060, max(0.005, 0.012 * math.pow(50e6 / max(rate, 1.0), 1 / 3)))
+def sample_of(beacon: Beacon) -> Sample:
+    drops, follow = divmod(beacon.follow, 1 << _DROPS_SHIFT)
+    return Sample(beacon.sent_kbits * 1e3, follow / 1000, beacon.queue_us / 1e6, min(DROPS, drops))
 
 
 def wish(sample: Sample) -> float:
-    """The rate that suits this path, or infinity if nothing shows a limit."""
-    carried = sample.sent_rate * sample.follow
-    target = queue_target(carried)
-    steer = min(0.1, max(-0.5, (target - sample.queue) / max(0.25, 8 * target)))
-    if sample.follow < 0.9:
-        return carried * min(0.9, 1 + steer)
-    return carried * (1 + steer) if sample.queue > target / 3 else math.inf
-
-
-class RandomLoss:
-    """Tells random loss from congestion by one test: random loss stays when the rate falls."""
-
-    def __init__(self, rate_adapts: bool) -> None:
-        self._rate_adapts = rate_adapts
-        self._sent = self._lost = 0.0
-        self._new_sent = self._new_lost = 0
-        self._burstiness = 1.0
-        self._onset: tuple[float, float] | None = None  # the rate and the loss when loss rose
-
-    @property
-    def share(self) -> float:
-        sent = self._sent + self._new_sent
-        return (self._lost + self._new_lost) / sent if sent else 0.0
-
-    @property
-    def surely(self) -> float:
-        """Less its likely error: the transmitter follows the worst of many estimates."""
-        share = self.share
-        return max(0.0, share - math.sqrt(share * (1 - share) / (self._sent + self._new_sent + 1)))
-
-    def add(self, sent: int, lost: int, rate: float) -> float:
-        """Returns the share of packets that got past congestion."""
-        self._new_sent += sent
-        self._new_lost += lost
-        loss, known = self._new_lost / self._new_sent, self._lost / self._sent if self._sent else 0.0
-        surprise = 0.0
-        if self._sent and 0 < (share := self.share) < 1:
-            surprise = (loss - known) / math.sqrt(share * (1 - share) * (1 / self._sent + 1 / self._new_sent))
-        changed = surprise**2 > 9 * self._burstiness and abs(loss - known) > 0.01
-        if changed or self._new_sent >= min(_BATCH, self._sent):
-            self._burstiness += (min(surprise**2, 4 * self._burstiness) - self._burstiness) / 16
-            self._burstiness = min(25.0, max(1.0, self._burstiness))
-            if changed and loss > known and self._rate_adapts and not self._outlasts_a_cut(loss, known, rate):
-                self._new_sent = self._new_lost = 0
-                return min(0.89, (1 - loss) / (1 - known))
-            keep = min(1.0, (self._new_sent / 4 if changed else _MEMORY) / (self._sent or 1))
-            self._sent, self._lost = self._sent * keep + self._new_sent, self._lost * keep + self._new_lost
-            self._new_sent = self._new_lost = 0
-            self._onset = None
-        return 1.0
-
-    def _outlasts_a_cut(self, loss: float, known: float, rate: float) -> bool:
-        if self._onset is None or rate > self._onset[0]:
-            self._onset = rate, loss
-        onset_rate, onset_loss = self._onset
-        if_congested = max(known, 1 - (1 - onset_loss) * onset_rate / rate)
-        return rate < 0.8 * onset_rate and loss > (onset_loss + if_congested) / 2
+    """About the rate that suits this path, or infinity if nothing shows a limit. It ranks the paths."""
+    if sample.drops == NO_DROPS and sample.queue < _NOTICEABLE_QUEUE:
+        return math.inf
+    return sample.carried * (0.85 if sample.drops == DROPS else 1.0) / (1 + sample.queue / 0.1)
 
 
 class PathMeter:
@@ -91,7 +52,7 @@ class PathMeter:
         self._intake = intake
         self._overhead = overhead
         self.loss = RandomLoss(rate_adapts)
-        self.overflows = 0
+        self.overflows = self._overflowed = 0
         self.sample: Sample | None = None
         self.slot = intake.next_slot
         """The transmitter has sent every slot before this."""
@@ -100,7 +61,7 @@ class PathMeter:
         self._sent_time = 0.0
         self._least_delay = math.inf
         self._base_delays = [math.inf, math.inf]
-        self._base_until = -math.inf
+        self._base_until = self._queued = -math.inf
         self._mark: tuple[int, int, int, int, float, float] | None = None
 
     def note(self, slot: int, stamp: int, arrived: float) -> None:
@@ -132,13 +93,17 @@ class PathMeter:
         rate = sent * (size / got + self._overhead) * 8 / sending
         lost = int(max(0, sent - got))
         queue = self._queue()
+        if queue >= 2 * _NOTICEABLE_QUEUE:
+            self._queued = self.arrived
         if overflows:  # this host's own doing, and no part of the path's loss
             follow = min(1.0, got / sent / (1 - min(0.99, self.loss.share)))
+            drops = DROPS if self._overflowed else MAYBE_DROPS
         else:
-            follow = self.loss.add(int(sent), lost, rate)
-        if queue > queue_target(rate) / 3 and arriving > 0:
-            follow *= min(4.0, sending / arriving)
-        self.sample = Sample(rate, follow, queue)
+            follow, drops = self.loss.add(int(sent), lost, rate, self.arrived < self._queued + _QUEUE_MEMORY)
+        self._overflowed = _OVERFLOW_MEMORY if overflows else max(0, self._overflowed - 1)
+        if queue >= _NOTICEABLE_QUEUE and arriving > 0:
+            follow *= min(2.0, sending / arriving)
+        self.sample = Sample(rate, follow, queue, drops)
         return self.sample
 
     def _queue(self) -> float:

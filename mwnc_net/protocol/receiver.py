@@ -271,7 +271,7 @@ class Receiver:
             deficit=decoder.missing(settled, self.head) if lagging and fits and self._follows(settled) else 0,
             loss=wire.from_share(path.loss.surely),
             sent_kbits=wire.kbits(sample.sent_rate) if sample else 0,
-            follow=round(sample.follow * 1000) if sample else 0,
+            follow=sample.follow_field if sample else 0,
             queue_us=min(wire.WRAP - 1, int(sample.queue * 1e6)) if sample else 0,
             urgent=wire.pack_needs(urgent),
             catch_up=wire.pack_needs(catch_up),

@@ -3,7 +3,7 @@
 import math
 
 from . import wire
-from .path import Sample, wish
+from .path import Sample, sample_of, wish
 from .settings import Settings
 
 HEARTBEAT = 0.25
@@ -24,17 +24,21 @@ class Tally:
         self.deficit = 0
         self.wish = math.inf
         self.sample: Sample | None = None
+        self.sampled = self.round_trip = 0.0
+        """When the last packet of that sample was sent, and how long word of it took."""
 
-    def add(self, beacon: wire.Beacon) -> None:
+    def add(self, beacon: wire.Beacon, now: float) -> None:
         self.heard = True
         self.seen = min(self.seen, beacon.seen)
         self.limit = min(self.limit, beacon.limit)
         self.loss = max(self.loss, wire.to_share(beacon.loss))
         if beacon.sent_kbits:
-            sample = Sample(beacon.sent_kbits * 1e3, beacon.follow / 1000, beacon.queue_us / 1e6)
+            sample = sample_of(beacon)
             wished = wish(sample)
             if self.sample is None or (wished, -sample.sent_rate) < (self.wish, -self.sample.sent_rate):
                 self.wish, self.sample = wished, sample
+                self.round_trip = max(0.0, wire.signed(wire.stamp(now) - beacon.echo) / 1e6)
+                self.sampled = now - self.round_trip
 
 
 class Rounds:
@@ -106,7 +110,7 @@ class Rounds:
         if age > _OLDEST_ROUND:
             return False
         tally = self.tallies[bool(beacon.straggler)]
-        tally.add(beacon)
+        tally.add(beacon, now)
         tally.count += age == 0
         self.last_heard = now
         if not beacon.straggler:

@@ -27,7 +27,7 @@ class Steering:
         self._deficit_paid = 0
         self._held_back = 0.0  # symbols by which a limit has kept the window under the least rate
         self._forced = 0
-        self._tripped = False
+        self._adapted = -1
         self.mean_loss = 0.0
         """The worst receiver's, over the symbols so far."""
         self._symbols = 0
@@ -62,6 +62,8 @@ class Steering:
         window.limit = max(
             self._forced, tally.limit if rounds.complete else min(tally.limit, self._last_limit)
         )
+        if rounds.complete and tally.sample and rounds.last_heard:
+            self._adapt_rate(rounds.last_heard, rounds.last_heard)
         if loss > window.loss:
             window.follow_loss(self._bearable(loss))
         deficit = min(beacon.deficit, self._settings.span)
@@ -92,8 +94,7 @@ class Steering:
             self._symbols += entered
             self.mean_loss += (window.loss - self.mean_loss) * entered / self._symbols
         self.mark, self._head_at_opening = self._head_at_opening, window.head
-        if not self._settings.rate:
-            self._adapt_rate(now, began)
+        self._adapt_rate(now, began)
 
     def _force_progress(self, seconds: float) -> None:
         window, settings = self._schedule.window, self._settings
@@ -109,17 +110,22 @@ class Steering:
         self._forced = window.head + int(overdue) + BLOCK if overdue > 0 else 0
 
     def _adapt_rate(self, now: float, began: float) -> None:
-        rounds, control = self._rounds, self._control
-        tally = rounds.leading
+        """Once a round: as soon as every receiver has spoken, or else when it closes."""
+        rounds, control, pacer = self._rounds, self._control, self._schedule.pacer
+        if self._settings.rate or self._adapted == rounds.number:
+            return
+        self._adapted, tally = rounds.number, rounds.leading
+        control.note_sent(self._schedule.wire_bytes * 8 / self._settings.copies, now)
         if now - max(began, rounds.last_heard or began) > rounds.lull:
-            self._tripped = True
             control.unheard()
-        elif self._tripped:
-            self._tripped = False
-            control.heard_again()
         elif tally.sample:
             before = control.rate
-            control.update(tally.sample, now)
+            control.loss = self._schedule.window.loss
+            control.update(tally.sample, tally.sampled, tally.round_trip, now)
             if not rounds.stragglers_lead:
                 control.rate = max(control.rate, min(before, self._settings.least_rate / 2))
-        self._schedule.pacer.set_rate(control.rate, now)
+        elif tally.heard:
+            control.heard()
+        pacer.gentle = control.shallow
+        pacer.set_rate(control.rate, now)
+        pacer.rest_until(control.rest_until)
