@@ -58,6 +58,11 @@ services:
 networks:
   lan:
     internal: true
+    # Docker's firewall rules for an internal network drop IPv4 multicast, even between its own containers.
+    enable_ipv6: true
+    ipam:
+      config:
+        - subnet: ${MWNC_DEMO_SUBNET:-fd6d:776e:6300::/64}
 
 volumes:
   control:

@@ -25,6 +25,8 @@ from mwnc_net.cli.display import Display
 from mwnc_net.transfer.options import bits_per_second
 
 CONTROL = "/run/demo/control.sock"
+GROUP = "[ff15::77]:7477"
+"""IPv6, for the reason given in docker-compose.yml."""
 OWN_FILE = Path("/mnt/file")
 SAMPLE_SIZE = 8 << 20
 SECONDS = 4
@@ -73,7 +75,7 @@ async def take_copy(impair: str) -> dict[str, Any]:
     display = Display()
     with tempfile.TemporaryDirectory() as folder:
         try:
-            options = mwnc.ReceiveOptions(impair=impair, timeout=patience())
+            options = mwnc.ReceiveOptions(group=GROUP, impair=impair, timeout=patience())
             result = await mwnc.receive(folder, options, on_event=display.show)
         except mwnc.MwncError as error:
             print(f"Failed: {error}")
@@ -163,7 +165,7 @@ async def send_to(receivers: list[Receiver], source: Path) -> None:
     room_to_be_late = size * 8 / (rate or 10e9) >= SECONDS / 2
     punctual = [each for each in receivers if not (each.late and room_to_be_late)] or receivers
     options = mwnc.SendOptions(
-        rate=rate or "auto", wait=len(punctual), max_wait=patience() / 2, timeout=patience()
+        group=GROUP, rate=rate or "auto", wait=len(punctual), max_wait=patience() / 2, timeout=patience()
     )
 
     def on_event(event: mwnc.Event) -> None:

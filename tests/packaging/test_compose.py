@@ -61,7 +61,8 @@ class Project:
         self.name = f"mwnctest{secrets.token_hex(4)}"
         self.folder = folder
         self._command = (*command, "--ansi", "never", "--project-name", self.name)
-        self._settings = {"MWNC_BASE_IMAGE": base_image}
+        subnet = f"fd6d:{secrets.token_hex(2)}:{secrets.token_hex(2)}::/64"
+        self._settings = {"MWNC_BASE_IMAGE": base_image, "MWNC_DEMO_SUBNET": subnet}
         self._running = []
 
     def run(self, *arguments):
