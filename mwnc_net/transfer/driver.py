@@ -16,6 +16,7 @@ P = ParamSpec("P")
 TICK = 0.25
 HINT_AFTER = 3.0
 """Seconds of waiting after which the likely cause is given."""
+_STALLED_AFTER = 2.0
 
 
 class Alarm:
@@ -100,6 +101,7 @@ class Teller:
         self._on_event = on_event
         self._said: dict[str, None] = {}
         self._done, self._time, self._rate = 0, math.inf, 0.0
+        self._still = 0.0
 
     def tell(self, event: Event) -> None:
         if self._on_event:
@@ -130,6 +132,9 @@ class Teller:
         elif now - self._time >= TICK / 2:
             rate = max(0, done - self._done) * 8 / (now - self._time)
             self._rate += (rate - self._rate) / (3 if self._rate else 1)
+            self._still = 0.0 if rate else self._still + now - self._time
+            if self._still >= _STALLED_AFTER:  # a rate that only decayed would promise years
+                self._rate = 0.0
             self._done, self._time = done, now
         self.tell(
             Progress(
