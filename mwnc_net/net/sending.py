@@ -144,6 +144,12 @@ class SenderSockets:
         """Datagrams that never left, counted once for each destination."""
         return sum(outlet.dropped for outlet in self._all)
 
+    @property
+    def unanswered(self) -> list[str]:
+        """The --to hosts that no feedback has come from."""
+        silent = [outlet for outlet in self._all if self._unicast and outlet not in self._heard]
+        return [printable(outlet.address[0]) for outlet in silent]
+
     def send(self, datagrams: list[bytes]) -> None:
         """Send to where receivers are known to be."""
         if datagrams:

@@ -176,6 +176,11 @@ def session_of(datagram: bytes) -> int | None:
     return int.from_bytes(datagram[2:6]) if len(datagram) > _PREFIX.size and datagram[0] == MAGIC else None
 
 
+def is_status(datagram: bytes) -> bool:
+    """Of a datagram that this side made."""
+    return datagram[1] == VERSION << 4 | _LAYOUTS[Status][0]
+
+
 def is_sealed(datagram: bytes) -> bool:
     return len(datagram) > _PREFIX.size and datagram[0] == MAGIC and datagram[1] >> 2 == VERSION << 2 | 3
 

@@ -47,7 +47,7 @@ class Sender:
         self._session = int.from_bytes(os.urandom(4))
         self._seal: SenderSeal | None = None
         self._seal_overhead = 0
-        self._running = False
+        self._running = self._invite = False
         self._hungry = [asyncio.Event() for _ in range(3)]  # one for each of the transmitter's lanes
         self._summary: Summary | None = None
         self._unauthentic = 0
@@ -140,11 +140,13 @@ class Sender:
             self._running = False
             self._alarm.cancel()
             await supervisor.stop_tasks()
-        if transmitter.schedule.window.exhausted:
-            self._summary = await self._source.finish()
         failure = verdicts.failure_of(transmitter)
         if self._sockets.failure and (failure or self._options.one_way):
             raise self._cannot_send(self._sockets.failure)
+        if transmitter.phase != wire.WAITING and transmitter.schedule.window.finished:
+            self._summary = await self._source.finish()
+        if (silent := self._sockets.unanswered) and 0 < len(transmitter.roll.members) < self._sockets.copies:
+            self._teller.notify("warning", f"no receiver answered from {', '.join(silent)}")
         if failure:
             raise failure
         if self._options.one_way and self._sockets.dropped:
@@ -209,16 +211,30 @@ class Sender:
             sockets.reply(seal.introduce(reply) if seal else reply, origin)
         if announcement:
             sockets.announce(seal.introduce(announcement) if seal else announcement)
-        if datagrams:
-            sockets.send(seal.seal(datagrams) if seal else datagrams)
+            self._invite = not self._options.roll_call and not self._options.one_way
+        if not datagrams:
+            return
+        # Without a roll call only a status draws an answer, so some must go where nobody has answered yet.
+        everywhere = len(datagrams) if self._transmitter.outcome else 0
+        if self._invite and not everywhere and wire.is_status(datagrams[0]):
+            self._invite, everywhere = False, 1
+        if seal:
+            datagrams = seal.seal(datagrams)
+        for datagram in datagrams[:everywhere]:
+            sockets.announce(datagram)
+        sockets.send(datagrams[everywhere:] if everywhere else datagrams)
 
     def _tick(self, now: float) -> None:
         transmitter, source = self._transmitter, self._source
+        started = self._phase == wire.WAITING != transmitter.phase
         self._next_tick, self._phase = now + TICK, transmitter.phase
         phases: tuple[Literal["waiting", "transferring", "finishing"], ...]
         phases = "waiting", "transferring", "finishing"
         window = transmitter.schedule.window
         done, receivers = window.offset(window.head), len(transmitter.roll.members)
+        if started and receivers < (self._options.wait or 0):
+            text = f"--max-wait is over: starting with {receivers} of {self._options.wait} receivers"
+            self._teller.notify("warning", text)
         self._teller.progress(
             now, phases[self._phase], source.label, done, source.length, window.loss, receivers
         )
