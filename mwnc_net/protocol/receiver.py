@@ -26,7 +26,7 @@ _REMINDER = 1.0
 
 
 class Failure(NamedTuple):
-    kind: Literal["silence", "closed", "gap"]
+    kind: Literal["silence", "closed", "gap", "starved"]
     text: bytes = b""
     size: int = 0
     """Of a gap, in bytes."""
@@ -163,6 +163,9 @@ class Receiver:
         self._settled = max(self._settled, status.head - status.unsettled)
         self.answering.round_trip = status.round_trip_ms / 1e3
         path.note(path.slot + wire.signed(status.slot - path.slot), status.stamp, arrived)
+        self.standing.count_arrivals(path.slot, self.intake.packets, now)
+        if self.standing.starved(now) and not self._live and not self.assembly.self_sufficient:
+            self.failure = self.failure or Failure("starved")
         if status.phase == wire.ENDED:
             if self._stream:
                 self.assembly.total = status.head

@@ -17,6 +17,12 @@ def spread_for(group: int) -> float:
     return min(group, MAX_MEMBERS) * _SECONDS_AN_ANSWER
 
 
+def _is_later(answer: wire.Answer, last: wire.Answer) -> bool:
+    """A retry counts too: a receiver that loses its acknowledgements is still alive."""
+    retry = answer.serial == last.serial and answer.state == last.state == wire.WORKING
+    return answer.serial > last.serial or (retry and wire.signed(answer.echo - last.echo) > 0)
+
+
 class Member:
     __slots__ = ("address", "answer", "heard", "straggler", "tokens")
 
@@ -52,7 +58,7 @@ class Roll:
         elif answer.token != member.answer.token:
             member.tokens = (*member.tokens, member.answer.token)[-_REMEMBERED_TOKENS:]
             changes.append("joined")
-        elif answer.serial <= member.answer.serial:
+        elif not _is_later(answer, member.answer):
             return []
         self.working += (answer.state == wire.WORKING) - (member.answer.state == wire.WORKING)
         member.answer, member.address, member.heard = answer, address, now
@@ -85,8 +91,8 @@ class Answering:
 
     @property
     def unheard(self) -> bool:
-        """So many tries have gone unanswered that loss does not explain it."""
-        return self.due < math.inf and self._retries >= 10
+        """So many tries have gone unanswered that moderate loss does not explain it."""
+        return self.due < math.inf and self._retries >= 7
 
     def say(self, answer: wire.Answer, now: float) -> None:
         self.answer = answer._replace(serial=self.answer.serial + 1)

@@ -7,6 +7,8 @@ from .path import PathMeter, wish
 
 _NAMED_AFTER = 1.0
 """Seconds. A shorter lapse is not worth a line in the sender's report."""
+_BARREN_STATUSES = 24
+_STARVED_AFTER = 5.0
 
 
 class Standing:
@@ -19,10 +21,25 @@ class Standing:
         self._in_hand = self._written = 0
         self._busy = 0.0
         self._since = math.inf
+        self._counts = 0, 0
+        self._barren = 0  # statuses in a row that told of new slots, none of which arrived
+        self._barren_since = math.inf
 
     @property
     def straggler(self) -> bool:
-        return self._slow_path or self._slow_sink
+        return self._slow_path or self._slow_sink or self._barren >= _BARREN_STATUSES
+
+    def count_arrivals(self, slot: int, packets: int, now: float) -> None:
+        """At each status: the slots sent so far, and the data packets that have come."""
+        if packets > self._counts[1]:
+            self._barren, self._barren_since = 0, math.inf
+        elif slot > self._counts[0]:
+            self._barren, self._barren_since = self._barren + 1, min(self._barren_since, now)
+        self._counts = slot, packets
+
+    def starved(self, now: float) -> bool:
+        """The path carries control messages and no data. No repair can help, and asking only costs others."""
+        return self._barren >= _BARREN_STATUSES and now - self._barren_since >= _STARVED_AFTER
 
     def lasting(self, now: float) -> bool:
         return now - self._since >= _NAMED_AFTER

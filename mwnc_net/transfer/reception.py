@@ -62,7 +62,7 @@ class Reception:
         self._writable = asyncio.Event()
         self._write_symbols = 1 if self._stream else max(1, _WRITE_BYTES // offer.announce.payload)
         self._written = self._resumed = 0
-        self._concluded = False
+        self._concluded = self._superseded = False
         self._sink_busy_since = math.inf
 
     def _identity(self) -> int:
@@ -178,8 +178,12 @@ class Reception:
             return PeerTimeoutError(
                 f"heard nothing from the sender at {self._sender} for {self._receiver.timeout:g} s"
             )
+        if failure.kind == "starved":
+            return NetworkError(self._mtu_advice())
         if failure.kind == "closed":
-            cause = f" ({self._mtu_advice()})" if self._only_small_packets_arrive() else ""
+            cause = f" ({likely})" if (likely := self._obstacle()) else ""
+            if self._offer.announce.flags & wire.ONE_WAY and not cause:
+                cause = ": send with a lower --lambda" + ("" if self._stream else ", or more --passes")
             return IncompleteError(f"the copy is not whole, and {printable(failure.text)}{cause}")
         if self._offer.announce.flags & wire.ONE_WAY:
             return IncompleteError(
@@ -211,7 +215,8 @@ class Reception:
             return
         if self._concluded:
             self._receiver.give_up_answering()
-        elif not self._receiver.assembly.self_sufficient and self._yields_to(offer):
+        elif not (self._superseded or self._receiver.assembly.self_sufficient) and self._yields_to(offer):
+            self._superseded = True  # a second failure would outlive this session, and end the next
             self._supervisor.fail(SupersededError(f"the sender at {self._sender} stopped, and began anew"))
 
     def _on_alarm(self) -> None:
@@ -262,10 +267,28 @@ class Reception:
         return missed > 100 and receiver.intake.size <= 200 * missed // 100 + announce.payload
 
     def _mtu_advice(self) -> str:
-        return "small packets arrive and full ones do not: the path's MTU is too low, so send with --mtu 1280"
+        announce = self._offer.announce
+        lower = 1280 if announce.payload + PACKET_OVERHEAD + announce.overhead > 1280 else 576
+        return f"small packets arrive and full ones do not: the path's MTU is too low, so send with --mtu {lower}"
+
+    def _obstacle(self) -> str | None:
+        """What in the network keeps this receiver from the sender, or the data from it."""
+        receiver, announce = self._receiver, self._offer.announce
+        if error := self._station.sockets.failure:
+            return f"cannot send feedback to {self._sender}: {error.strerror}"
+        if receiver.answering.unheard and receiver.path.loss.share < 0.5:
+            where = f"{self._sender} port {announce.feedback_port}"
+            return f"the sender does not hear this host: a firewall may block UDP to {where}"
+        if self._only_small_packets_arrive():
+            return self._mtu_advice()
+        if announce.flags & wire.ONE_WAY and receiver.status is None and not receiver.intake.packets:
+            return (
+                "only announcements arrive: a sender with several interfaces needs --interface for --one-way"
+            )
+        return None
 
     def _hint(self, now: float) -> str | None:
-        receiver, port = self._receiver, self._offer.announce.feedback_port
+        receiver = self._receiver
         if receiver.assembly.self_sufficient or now - self._sink_busy_since > HINT_AFTER:
             return (
                 "waiting for the destination to take data"
@@ -274,15 +297,10 @@ class Reception:
             )
         if now - receiver.last_heard > HINT_AFTER:
             return f"the sender at {self._sender} has fallen silent; giving up after {receiver.timeout:g} s"
-        if error := self._station.sockets.failure:
-            return f"cannot send feedback to {self._sender}: {error.strerror}"
-        if receiver.answering.unheard:
-            return (
-                f"the sender does not hear this host: a firewall may block UDP to {self._sender} port {port}"
-            )
-        if self._only_small_packets_arrive():
-            return self._mtu_advice()
-        if receiver.status is None or receiver.status.phase == wire.WAITING:
+        if obstacle := self._obstacle():
+            return obstacle
+        waiting = receiver.status.phase == wire.WAITING if receiver.status else not receiver.intake.packets
+        if waiting and receiver.answering.due == math.inf:
             return "the sender is waiting for more receivers"
         if receiver.path.overflows - self._overflows_before > 1000:
             return "this host drops packets for want of socket buffer: `mwnc doctor` says how to enlarge it"
