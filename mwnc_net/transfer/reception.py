@@ -269,7 +269,7 @@ class Reception:
     def _mtu_advice(self) -> str:
         announce = self._offer.announce
         lower = 1280 if announce.payload + PACKET_OVERHEAD + announce.overhead > 1280 else 576
-        return f"small packets arrive and full ones do not: the path's MTU is too low, so send with --mtu {lower}"
+        return f"small packets arrive and full ones do not: the path's MTU is low; send with --mtu {lower}"
 
     def _obstacle(self) -> str | None:
         """What in the network keeps this receiver from the sender, or the data from it."""
