@@ -5,16 +5,16 @@ import pytest
 from mwnc_net.protocol import wire
 from tests.virtual import content, session, states
 
-LINK = 20e6
-DATA = content(500_000)
+LINK = 8e6
+DATA = content(160_000)
 GOOD = "loss 1% delay 1ms"
 
 FAULTS = {
     "killed": lambda host: host.kill(),
     "frozen": lambda host: (host.down.change("loss 100%"), host.up.change("loss 100%")),
-    "throttled": lambda host: host.down.change("rate 2mbit limit 200"),
+    "throttled": lambda host: host.down.change("rate 800kbit limit 100"),
     "lossy": lambda host: host.down.change("loss 95%"),
-    "slow disk": lambda host: setattr(host, "sink_rate", 2e6),
+    "slow disk": lambda host: setattr(host, "sink_rate", LINK / 10),
     "stalled disk": lambda host: setattr(host, "sink_rate", 1e-3),
 }
 
@@ -23,14 +23,14 @@ def room(fault, rate, stream=False, min_rate=LINK / 2):
     network, sender = session(
         DATA,
         stream=stream,
-        link="rate 20mbit limit 200",
+        link="" if rate else "rate 8mbit limit 200",
         wait=5,
         payload=1442,
         rate=rate,
         min_rate=min_rate,
         timeout=5,
-        window_symbols=2048,
-        history_symbols=4096,
+        window_symbols=1024,
+        history_symbols=2048,
     )
     *good, bad = (sender.add_receiver(GOOD, "delay 1ms") for _ in range(5))
     if fault:
@@ -64,11 +64,11 @@ def test_by_default_a_stalled_receiver_holds_the_room_for_seconds_only():
 
 
 def test_a_stream_leaves_a_slow_reader_behind_and_it_fails_with_the_gap():
-    _, seconds, bad = room("slow disk", LINK * 0.98, stream=True)
+    sender, seconds, bad = room("slow disk", LINK * 0.98, stream=True)
     assert seconds < len(DATA) * 8 / LINK / 0.8
-    bad.sink_rate = 1e9
+    sender.network.run(until=600)
     assert DATA.startswith(bad.output)
-    assert len(bad.output) < len(DATA)
+    assert bad.receiver.failure.kind == "gap"
 
 
 def test_a_straggler_that_recovers_catches_up():
