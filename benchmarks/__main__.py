@@ -1,0 +1,115 @@
+"""Run mwnc and its peers side by side, and write medians, spread and plots. Start it with scripts/bench."""
+
+import argparse
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+from tests.lan import unavailable
+
+from . import alone, kernel, live, rate, report
+from .race import Course, race, write_random
+from .tools import PEERS
+
+TOOLS = "mwnc", *PEERS
+SHAPED = [*(Course(8, 32, 50, loss) for loss in (0, 0.01, 0.1, 0.4)), Course(32, 8, 10, 0.1)]
+UNLIMITED = [Course(1, 1024), Course(4, 1024), Course(4, 1024, loss=0.05)]
+STREAMERS = "mwnc", "norm:16:8", "norm:32:16", "norm:8:5"
+
+
+class Suite:
+    """Each part yields `(case, tool, figures)` for one repeat. Tools take turns, so all meet the same drift."""
+
+    def __init__(self, scratch, tools):
+        self._scratch, self._tools = scratch, tools
+        self._given_up = set()
+        self._shapes = None
+
+    def _payload(self, mib):
+        path = self._scratch / str(mib) / "payload"
+        if not path.exists():
+            path.parent.mkdir()
+            write_random(path, mib)
+        return path
+
+    def _races(self, courses, limit):
+        for course in courses:
+            for tool in self._tools:
+                if (course, tool) not in self._given_up:
+                    figures = race(tool, course, self._payload(course.mib), limit=limit)
+                    if not figures["whole"] and tool != "mwnc" and course.loss > 0.01:
+                        self._given_up.add((course, tool))  # each further try would take the whole limit
+                    yield str(course), tool, figures
+
+    def shaped(self):
+        return self._races(SHAPED, limit=40)
+
+    def unlimited(self):
+        yield from self._races(UNLIMITED, limit=90)
+        course = Course(1, 1024, offload=True)
+        yield str(course), "mwnc", race("mwnc", course, self._payload(1024))
+
+    def live(self):
+        for case, bursty in (("10% loss", False), ("10% loss in bursts of 4", True)):
+            for tool in STREAMERS:
+                if tool.split(":")[0] in self._tools:
+                    yield case, tool, live.measure(tool, bursty)
+
+    def encryption(self):
+        for name, figures in alone.encryption(self._payload(1024), 1024).items():
+            yield name, "mwnc", figures
+
+    def growth(self):
+        for mib in (256, 2560):
+            yield f"{mib} MiB", "mwnc", race("mwnc", Course(1, mib), self._payload(mib), watch_memory=True)
+        yield "5 GiB stream", "mwnc", alone.long_stream(5)
+
+    def shapes(self):
+        self._shapes = self._shapes or alone.shapes(self._scratch)
+        for name, (course, source) in self._shapes.items():
+            yield name, "mwnc", race("mwnc", course, source, watch_memory=True)
+
+    def idle(self):
+        yield "idle receiver", "mwnc", alone.idle()
+
+
+REPEATED = "shaped", "unlimited", "live", "encryption", "growth", "shapes", "idle"
+SELF_CONTAINED = {"kernel": kernel.measure, "rate": rate.measure}
+
+
+def main():
+    parts = [*REPEATED, *SELF_CONTAINED]
+    parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--tools", nargs="+", choices=TOOLS, default=TOOLS)
+    parser.add_argument("--out", type=Path, default=Path("build/bench"), help="parts not run keep their results")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    if reason := unavailable():
+        sys.exit(f"bench: {reason}")
+    options.out.mkdir(parents=True, exist_ok=True)
+    failed = False
+    for part in options.parts or parts:
+        rows = SELF_CONTAINED[part]() if part in SELF_CONTAINED else repeat(part, options)
+        failed |= any(not row.get("whole", True) and row.get("tool", "mwnc") == "mwnc" for row in rows)
+        (options.out / f"{part}.json").write_text(json.dumps(rows, indent=1))
+    print(report.write(options.out, parts))
+    sys.exit("bench: a copy that mwnc made was late or wrong" if failed else 0)
+
+
+def repeat(part, options):
+    rows = []
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as scratch:
+        suite = Suite(Path(scratch), options.tools)
+        for _ in range(options.repeats):
+            for case, tool, figures in getattr(suite, part)():
+                rows.append({"case": case, "tool": tool, **figures})
+                print(report.one_line(rows[-1]), file=sys.stderr, flush=True)
+    return rows
+
+
+if __name__ == "__main__":
+    main()
