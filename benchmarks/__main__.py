@@ -84,7 +84,9 @@ def main():
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--tools", nargs="+", choices=TOOLS, default=TOOLS)
-    parser.add_argument("--out", type=Path, default=Path("build/bench"), help="parts not run keep their results")
+    parser.add_argument(
+        "--out", type=Path, default=Path("build/bench"), help="parts not run keep their results"
+    )
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no such part: {', '.join(unknown)}")

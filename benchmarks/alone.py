@@ -74,7 +74,10 @@ def idle(seconds=10):
 
     def share(child):
         def used():
-            return sum(int(task.read_text().split()[0]) for task in Path(f"/proc/{child.pid}").glob("task/*/schedstat"))
+            return sum(
+                int(task.read_text().split()[0])
+                for task in Path(f"/proc/{child.pid}").glob("task/*/schedstat")
+            )
 
         before = used()
         time.sleep(seconds)

@@ -47,7 +47,9 @@ def measure(tool, bursty=False, seconds=16):
     delays = sorted(delay * 1e3 - ONE_WAY_MS for record, delay in arrivals if edge <= record < count - edge)
     delivered = len(delays) / (RECEIVERS * (count - 2 * edge))
     shares = {"p50": 0.5, "p99": 0.99, "p999": 0.999}
-    quantiles = {name: delays[int(share * len(delays))] if delays else math.inf for name, share in shares.items()}
+    quantiles = {
+        name: delays[int(share * len(delays))] if delays else math.inf for name, share in shares.items()
+    }
     return {"whole": delivered == 1, "delivered": delivered, "wire": wire, **quantiles}
 
 

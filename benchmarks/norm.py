@@ -90,5 +90,10 @@ def recv_stream(node):
 
 
 if __name__ == "__main__":
-    roles = {"send-file": send_file, "recv-file": recv_file, "send-stream": send_stream, "recv-stream": recv_stream}
+    roles = {
+        "send-file": send_file,
+        "recv-file": recv_file,
+        "send-stream": send_stream,
+        "recv-stream": recv_stream,
+    }
     roles[sys.argv[1]](*sys.argv[2:])

@@ -44,7 +44,11 @@ def summarise(rows):
 def table(rows):
     rows = list(rows)
     columns = list(dict.fromkeys(name for row in rows for name in row))
-    lines = [columns, ["---"] * len(columns), *([number(row.get(name, "")) for name in columns] for row in rows)]
+    lines = [
+        columns,
+        ["---"] * len(columns),
+        *([number(row.get(name, "")) for name in columns] for row in rows),
+    ]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
@@ -104,7 +108,8 @@ def write(folder, parts):
     paths = {part: folder / f"{part}.json" for part in parts}
     results = {part: json.loads(path.read_text()) for part, path in paths.items() if path.exists()}
     text = "\n\n".join(
-        f"## {part}\n\n{table(summarise(rows) if 'tool' in rows[0] else rows)}" for part, rows in results.items()
+        f"## {part}\n\n{table(summarise(rows) if 'tool' in rows[0] else rows)}"
+        for part, rows in results.items()
     )
     (folder / "report.md").write_text(text + "\n", encoding="utf-8")
     draw(results, folder / "performance.png")

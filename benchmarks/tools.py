@@ -22,7 +22,15 @@ class Commands(NamedTuple):
 
 def mwnc(source, places, rate=None, both=()):
     common = ["--interface", "eth0", *both]
-    sender = [MWNC, "send", source, *common, "--wait", len(places), *(["--rate", f"{rate:g}M"] if rate else [])]
+    sender = [
+        MWNC,
+        "send",
+        source,
+        *common,
+        "--wait",
+        len(places),
+        *(["--rate", f"{rate:g}M"] if rate else []),
+    ]
     return Commands(sender, [[MWNC, "recv", place, *common] for place in places])
 
 
@@ -33,11 +41,15 @@ def for_file(tool, source, folders, mbit, loss, options=()):
         common = ["--interface", "eth0", "--nokbd"]
         sender = ["udp-sender", *common, "--file", source, "--min-receivers", count, "--full-duplex"]
         sender += ["--rexmit-hello-interval", 50, *(["--max-bitrate", f"{pace}m"] if pace else [])]
-        return Commands(sender, [["udp-receiver", *common, "--nosync", "--file", f / "payload"] for f in folders])
+        return Commands(
+            sender, [["udp-receiver", *common, "--nosync", "--file", f / "payload"] for f in folders]
+        )
     if tool == "uftp":
         common, ids = ["-I", "eth0", "-B", 4 << 20], [f"0x{number + 1:08X}" for number in range(count)]
         sender = ["uftp", *common, "-R", pace * 1000 or -1, "-b", 1400, "-r", "0.01:0.01:1", "-s", 50]
-        receivers = [["uftpd", "-d", "-q", *common, "-U", i, "-D", f] for i, f in zip(ids, folders, strict=True)]
+        receivers = [
+            ["uftpd", "-d", "-q", *common, "-U", i, "-D", f] for i, f in zip(ids, folders, strict=True)
+        ]
         return Commands([*sender, "-H", ",".join(ids), source], receivers, sender_ends_it=True)
     if tool == "norm":
         parity = 0 if not loss else 32 if loss <= 0.1 else 96

@@ -7,7 +7,15 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "mwnc_net"
-LAYERS = [{"coding"}, {"protocol"}, {"content", "net", "security"}, {"transfer"}, {"analysis"}, {"daemon"}, {"cli"}]
+LAYERS = [
+    {"coding"},
+    {"protocol"},
+    {"content", "net", "security"},
+    {"transfer"},
+    {"analysis"},
+    {"daemon"},
+    {"cli"},
+]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 
 

@@ -123,7 +123,7 @@ class Assembly:
             after = _round_up(decoder.seen)
             if one_way and decoder.seen < settled:
                 target = max(target, _round_up(decoder.seen + 1), _round_down(settled - self._window))
-            elif head - decoder.taken > self._window:
+            elif self._overrun(head):
                 target = max(target, _round_down(head))
             elif head - decoder.taken > self._window // 2:
                 end = after
@@ -136,15 +136,24 @@ class Assembly:
                 return
             self.skip(target)
 
+    def _overrun(self, head: int) -> bool:
+        """More has gone by beyond the decoder's window than would be lost by abandoning it."""
+        start, end = self.decoder.taken, self.decoder.taken + self._window
+        return head > end and head - end > self._window - self.decoder.missing(start, end)
+
     def needs(self, settled: int, in_step: bool) -> tuple[list[Need], list[Need]]:
         """What to ask for before symbol `settled`: urgently, and by catch-up."""
         decoder = self.decoder
-        end = min(settled, _round_down(decoder.taken + self._window))
+        end, room = settled, decoder.taken + self._window
+        if settled > room:
+            # The block that the window's end cuts is worth asking for only once nothing else is in the way.
+            in_the_way = decoder.seen >= _round_down(room) and decoder.decoded == decoder.taken
+            end = room if in_the_way else _round_down(room)
         urgent: list[Need] = []
         later = _runs(self._gap_needs()) if self.has_gaps else []
         if decoder.seen < end:
             lacking = (
-                (start // BLOCK, self._lacking(start, min(start + BLOCK, end)))
+                (start // BLOCK, self._lacking(start, min(start + BLOCK, end), settled > room))
                 for start in range(_round_down(decoder.seen), end, BLOCK)
                 if self.ordered or self._lacks(start // BLOCK)
             )
@@ -153,10 +162,10 @@ class Assembly:
                 (urgent if in_step and not long_run else later).append(need)
         return urgent[: wire.MAX_NEEDS], later[: wire.MAX_NEEDS]
 
-    def _lacking(self, start: int, end: int) -> int:
-        # Combinations with skipped symbols in them are no use, so such a block must come again as it is.
+    def _lacking(self, start: int, end: int, overrun: bool) -> int:
+        # Combinations that reach outside the decoder are no use, so such a block must come again as it is.
         missing = self.decoder.missing(start, end)
-        return BLOCK if missing and start < self._cut else missing
+        return BLOCK if missing and (start < self._cut or (overrun and end - start < BLOCK)) else missing
 
     def _gap_blocks(self) -> Iterator[int]:
         for start, end in self.have.gaps(0, self.decoder.taken):

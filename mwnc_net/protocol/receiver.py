@@ -202,22 +202,21 @@ class Receiver:
     def _keep_up(self, now: float) -> None:
         """Deal with holes that are not worth waiting for, or that nobody can fill any more."""
         assembly, decoder, status = self.assembly, self.assembly.decoder, self.status
-        if not self._accepted:
-            return
-        if not assembly.ordered:
+        if self._accepted and not assembly.ordered:
             assembly.keep_up(self.head, self.settled, self._one_way)
-        if not assembly.ordered or status is None or decoder.decoded > decoder.taken:
-            return
-        lost = decoder.seen < (self.settled if self._one_way else status.oldest)
-        if not self._live:
-            if lost and (self._stream or self._one_way):
-                end = status.oldest_offset if not self._one_way else 0
-                size = (
-                    end - assembly.stream_offset
-                    if end
-                    else (self.settled - decoder.taken) * self.announce.payload
-                )
-                self.failure = self.failure or Failure("gap", size=max(0, size))
+        elif self._accepted and status:
+            oldest = self.settled if self._one_way else status.oldest
+            if self._live:
+                self._skip_ahead(status, decoder.seen < oldest, now)
+            elif decoder.seen < oldest and not self.failure:
+                payload = self.announce.payload
+                had = assembly.stream_offset + (decoder.decoded - decoder.taken) * payload
+                size = (oldest - decoder.decoded) * payload if self._one_way else status.oldest_offset - had
+                self.failure = Failure("gap", size=max(0, size))
+
+    def _skip_ahead(self, status: wire.Status, lost: bool, now: float) -> None:
+        assembly, decoder = self.assembly, self.assembly.decoder
+        if decoder.decoded > decoder.taken:
             return
         if decoder.seen != self._stuck[0] or decoder.seen >= self.settled:
             self._stuck = decoder.seen, now
@@ -262,7 +261,8 @@ class Receiver:
         self.standing.judge(path, status.rate_kbits * 1e3, assembly.ready >= BLOCK, now)
         settled, span = self.settled, self.announce.span
         urgent, catch_up = assembly.needs(settled, self._in_step())
-        lagging = self.head - decoder.seen > span * 5 // 8 or decoder.seen - decoder.decoded > 8 * span
+        undecoded = min(8 * span, self.announce.window // 4)
+        lagging = self.head - decoder.seen > span * 5 // 8 or decoder.seen - decoder.decoded > undecoded
         fits = self.head <= decoder.taken + self.announce.window
         beacon = wire.Beacon(
             straggler=self.standing.straggler,

@@ -1,7 +1,6 @@
 """Lanes for what the moving window left behind: blocks that beacons ask for."""
 
 import math
-from collections import deque
 
 from ..coding import BLOCK, Encoder
 from .injection import packets_for
@@ -39,18 +38,22 @@ class _Job:
     def __init__(self, start: int, end: int, plain: int, repairs: int, total: int) -> None:
         self.start, self.end = start, end
         self.plain, self.repairs = plain, repairs
-        self.total = total
+        self.total, self.whole = total, plain == BLOCK
         self.encoder: Encoder | None = None
 
 
 class RepairLane:
-    """Serves blocks first come, first served. One answer serves all who lack that much of the block."""
+    """One answer serves all who lack that much of a block.
+
+    Blocks that lack only a part go first: they are cheap, and receivers hold memory for them.
+    """
 
     def __init__(self, settings: Settings, served: Served) -> None:
         self._settings = settings
         self._served = served
         self._asked: dict[int, tuple[int, int, int]] = {}  # block: equations lacking, packets, slot
-        self._jobs: deque[_Job] = deque()
+        self._partial: dict[int, None] = {}
+        self._jobs: list[_Job] = []
 
     def ask(self, needs: list[Need], loss: float, slot: int) -> None:
         room = MAX_BLOCKS_A_BEACON
@@ -65,6 +68,10 @@ class RepairLane:
             earlier = self._asked.get(block)
             if lacking >= earlier[0] if earlier else len(self._asked) < MAX_ASKED:
                 self._asked[block] = lacking, packets, slot
+                if lacking < BLOCK:
+                    self._partial[block] = None
+                else:
+                    self._partial.pop(block, None)
 
     @property
     def busy(self) -> bool:
@@ -76,12 +83,13 @@ class RepairLane:
 
     def backlog(self, window: Window) -> int:
         """Slots that this lane could fill now."""
-        while self._asked and len(self._jobs) < _STAGED:
-            self._stage(next(iter(self._asked)), window)
+        while self._asked and len(self._jobs) < _STAGED * (2 if self._partial else 1):
+            self._stage(next(iter(self._partial or self._asked)), window)
         return sum(job.plain + job.repairs for job in self._jobs if job.encoder)
 
     def _stage(self, block: int, window: Window) -> None:
         lacking, total, slot = self._asked.pop(block)
+        self._partial.pop(block, None)
         start, end = block * BLOCK, min((block + 1) * BLOCK, window.head)
         if self._settings.length is None:
             start = max(start, window.encoder.oldest)
@@ -92,6 +100,7 @@ class RepairLane:
             if start >= window.encoder.oldest:
                 job.encoder = window.encoder
             self._jobs.append(job)
+            self._jobs.sort(key=lambda each: each.whole)
             self._served.note(block, math.inf, total)
 
     def wanted(self) -> tuple[int, int] | None:

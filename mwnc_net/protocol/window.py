@@ -28,7 +28,7 @@ class Window:
         self.encoder = Encoder(settings.session, settings.payload, capacity, start)
         self._injection = Injection(1.0, chance if settings.bernoulli else None)
         self.head = self.floor = start
-        self.limit = NO_LIMIT
+        self.limit = NO_LIMIT if settings.passes else start + settings.window
         self.loss = 0.0
         self.exhausted = settings.length == 0
         self.spare = 0.0

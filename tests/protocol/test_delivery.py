@@ -47,7 +47,9 @@ def test_every_receiver_outputs_the_input_and_every_run_ends(seed, size, links, 
 @pytest.mark.parametrize("stream", [False, True])
 def test_slots_rounds_and_stamps_survive_their_wrap(stream):
     data = content(3000)
-    network, sender = session(data, stream=stream, wait=2, first_slot=wire.WRAP - 10, start=wire.WRAP / 1e6 - 0.7)
+    network, sender = session(
+        data, stream=stream, wait=2, first_slot=wire.WRAP - 10, start=wire.WRAP / 1e6 - 0.7
+    )
     hosts = [sender.add_receiver("loss 20% delay 2ms", "loss 20% delay 2ms") for _ in range(2)]
     network.run(until=network.now + 60)
     assert_all_whole(sender, hosts, data)

@@ -11,7 +11,9 @@ from mwnc_net.protocol import wire
 
 SESSION, TOKEN = 0x01020304, 0x1122334455667788
 PAGE = (Path(__file__).parents[2] / "docs" / "protocol.md").read_text(encoding="utf-8")
-VECTORS = {name: bytes.fromhex(digits) for name, digits in re.findall(r"(?m)^    (.+?) {2,}([0-9a-f]+)$", PAGE)}
+VECTORS = {
+    name: bytes.fromhex(digits) for name, digits in re.findall(r"(?m)^    (.+?) {2,}([0-9a-f]+)$", PAGE)
+}
 URGENT, CATCH_UP = [wire.Need(0, 1, 2)], [wire.Need(1 << 32, 3, 128)]
 MESSAGES = [
     wire.Announce(2, 1442, 28, 256, 16384, 16384, 100000, 1000, 5000, 40000, 1800000000, 1000, 0, 0, 2, b"lab", b"\1\2"),
