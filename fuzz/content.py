@@ -75,7 +75,9 @@ def _manifest(choices):
         assert entry.kind == FILE and 0 <= offset < offset + length <= entry.size
         covered += length
     assert covered == found.data_length <= found.size
-    assert manifest.parse_manifest(manifest.encode_manifest(found.entries, b"")[0])[0].entries == found.entries
+    assert (
+        manifest.parse_manifest(manifest.encode_manifest(found.entries, b"")[0])[0].entries == found.entries
+    )
 
 
 def _envelope(choices):

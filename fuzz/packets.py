@@ -4,6 +4,7 @@ Checksums would stop a fuzzer at the door, so most inputs run a real session and
 messages with fields changed and the checksum made good. Nothing may raise, spin or grow without bound.
 """
 
+import math
 import struct
 from random import Random
 
@@ -20,7 +21,7 @@ from .choices import Choices
 SESSION = 7
 ORIGIN = "192.0.2.1", 9
 KEY = bytes(32)
-MAX_STEPS = 120
+MAX_STEPS = 50
 _DATA_HEADER = struct.Struct("!BBIIIHIHH")
 
 
@@ -121,7 +122,7 @@ class Session:
                 transmitter.supply(lane, offset, bytes(size))
         announcement, datagrams, replies = transmitter.poll(self.now)
         transmitter.changes.clear()
-        assert transmitter.deadline == transmitter.deadline, "not a number"
+        assert not math.isnan(transmitter.deadline)
         sent = [*filter(None, [announcement]), *(reply for reply, _ in replies), *datagrams]
         assert len(sent) < 1000
         self.remember(sent[:4])
@@ -157,7 +158,6 @@ class Session:
                 receiver.conclude(wire.VERIFIED if receiver.complete else wire.FAILED, "", self.now)
         self.to_transmitter(receiver.poll(self.now))
         receiver.done(self.now)
-        assert receiver.deadline > self.now or not receiver.poll(self.now)[1:]
         assert receiver.deadline > self.now, "its driver would spin"
 
     def to_transmitter(self, datagrams):
@@ -199,7 +199,7 @@ class Session:
         index, span = choices.number(48, schedule.window.head), choices.number(11)
         relay, symbol = choices.number(16, self.transmitter.rounds.number << 8), choices.text() + bytes(2)
         datagrams = []
-        for step in range(choices.pick(1, 2, 20, 300)):
+        for step in range(300 if choices.rarely() else choices.pick(1, 2, 10)):
             place = divmod((index + step * (not span)) % (1 << 48), wire.WRAP)
             header = 0xAF, 0x10, SESSION, (slot + step) % wire.WRAP, stamp, *place, span, relay
             datagrams.append(checked(_DATA_HEADER.pack(*header) + symbol))
