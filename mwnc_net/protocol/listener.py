@@ -34,7 +34,9 @@ class _Candidate:
 class Listener:
     """With `authentic` datagrams, a session must also show that it is no recording.
 
-    Its transmitter does that by answering a challenge; where there is no way back, by its clock.
+    Its transmitter does that by answering a challenge; where there is no way back, by its clock. Each
+    address that announces a session gets its own challenge, so that replayed announcements cannot divert
+    the feedback.
     """
 
     def __init__(
@@ -52,7 +54,7 @@ class Listener:
         self.epoch = epoch
         """Unix time when `now` was zero."""
         self._ignored: dict[int, None] = {}
-        self._candidates: dict[int, _Candidate] = {}
+        self._candidates: dict[tuple[int, str], _Candidate] = {}
         self.unanswered: Offer | None = None
         """A session that has left several challenges unanswered."""
 
@@ -64,10 +66,8 @@ class Listener:
     def handle(self, datagram: bytes, origin: Origin, now: float) -> Offer | None:
         """The session to join, once there is one."""
         session, message = wire.decode(datagram) or (0, None)
-        candidate = self._candidates.get(session)
-        if isinstance(message, wire.Ack) and candidate and message.token == candidate.token:
-            self.unanswered = None
-            return self._candidates.pop(session).offer
+        if isinstance(message, wire.Ack):
+            return self._answered(session, message.token)
         if not isinstance(message, wire.Announce) or session in self._ignored:
             return None
         offer = Offer(session, message, origin)
@@ -76,14 +76,22 @@ class Listener:
             self._passed_over(offer, reason)
         elif not self._authentic or message.flags & wire.ONE_WAY:
             return offer
-        elif candidate:
+        elif candidate := self._candidates.get((session, origin[0])):
             candidate.offer = offer
             candidate.due = min(candidate.due, now + self._wait(message, candidate.tries))
         else:
             if len(self._candidates) >= MAX_CANDIDATES:
                 del self._candidates[next(iter(self._candidates))]
             token = self._chance.getrandbits(64)
-            self._candidates[session] = _Candidate(offer, token, now + self._wait(message, 0))
+            self._candidates[session, origin[0]] = _Candidate(offer, token, now + self._wait(message, 0))
+        return None
+
+    def _answered(self, session: int, token: int) -> Offer | None:
+        for candidate in self._candidates.values():
+            if (candidate.offer.session, candidate.token) == (session, token):
+                self._candidates = {key: each for key, each in self._candidates.items() if key[0] != session}
+                self.unanswered = None
+                return candidate.offer
         return None
 
     def _wait(self, announce: wire.Announce, tries: int) -> float:
@@ -100,7 +108,7 @@ class Listener:
     def poll(self, now: float) -> list[tuple[Offer, bytes]]:
         """Challenges to send. Each needs an announcement since the last, so a dead session gets none."""
         out = []
-        for session, candidate in self._candidates.items():
+        for (session, _), candidate in self._candidates.items():
             if now >= candidate.due:
                 candidate.due = math.inf
                 candidate.tries += 1

@@ -270,7 +270,8 @@ class Sender:
                 f"multicast reaches it, and that no firewall blocks UDP port {port} here: try `mwnc doctor`"
             )
         if transmitter.phase == wire.WAITING and now - heard > HINT_AFTER:
-            return f"{len(roll.members)} of {self._options.wait} receivers so far; --max-wait sets a deadline"
+            wanted = self._options.wait or 1
+            return f"{len(roll.members)} of {wanted} receivers so far; --max-wait sets a deadline"
         if transmitter.phase == wire.ENDED and now - transmitter.ended > HINT_AFTER and roll.working:
             if now - transmitter.ended > HINT_AFTER + 2 * TICK:
                 return None
