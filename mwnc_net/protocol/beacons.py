@@ -7,6 +7,9 @@ from . import wire
 
 _BIAS = 0.25
 """The share of the back-off that urgency decides. Chance decides the rest."""
+_SILENCED_SECONDS = 1.0
+_INSISTING_RATE = 5.0
+"""Beacons a second past the quota, from a whole group that is being silenced."""
 
 
 class BeaconTimer:
@@ -15,6 +18,7 @@ class BeaconTimer:
         self.round: int | None = None
         self.due = math.inf
         self._heard = 0
+        self._silenced_since = self._last_turn = math.inf
 
     def is_new(self, number: int) -> bool:
         return self.round is None or wire.signed(number - self.round) > 0
@@ -31,6 +35,17 @@ class BeaconTimer:
 
     def heard(self, straggler: bool) -> int:
         return self._heard >> 4 if straggler else self._heard & 0x0F
+
+    def may_speak(self, news: bool, straggler: bool, status: wire.Status, now: float) -> bool:
+        """Once a round. Others who always fill the quota first must not silence this receiver for ever."""
+        heard, waited, self._last_turn = self.heard(straggler), now - self._last_turn, now
+        if not (heard and news and heard >= status.quota):
+            self._silenced_since = math.inf
+            return news or not heard
+        self._silenced_since = min(self._silenced_since, now)
+        if now - self._silenced_since < _SILENCED_SECONDS:
+            return False
+        return self._chance.random() * status.group < _INSISTING_RATE * waited
 
 
 def has_news(beacon: wire.Beacon, wished: float, status: wire.Status, window: int) -> bool:

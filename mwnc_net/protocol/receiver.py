@@ -315,10 +315,8 @@ class Receiver:
             self.path.measure()
             return None
         beacon, wished = self._beacon(status, now)
-        heard = self._timer.heard(self.standing.straggler)
-        if heard and (heard >= status.quota or not has_news(beacon, wished, status, self.announce.window)):
-            return None
-        return beacon
+        news = has_news(beacon, wished, status, self.announce.window)
+        return beacon if self._timer.may_speak(news, self.standing.straggler, status, now) else None
 
     @property
     def deadline(self) -> float:

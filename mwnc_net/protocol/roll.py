@@ -39,7 +39,7 @@ class Roll:
     def __init__(self) -> None:
         self.members: dict[int, Member] = {}
         self.working = 0
-        self.last_joined = -math.inf
+        self.first_joined, self.last_joined = math.inf, -math.inf
         self.last_working = -math.inf
         """When a member without a verdict was last heard."""
 
@@ -51,7 +51,7 @@ class Roll:
         if member is None:
             member = self.members[answer.member] = Member(answer._replace(state=wire.WORKING), address, now)
             self.working += 1
-            self.last_joined = now
+            self.first_joined, self.last_joined = min(self.first_joined, now), now
             changes.append("joined")
         elif answer.token in member.tokens or member.answer.state == wire.VERIFIED:
             return []

@@ -10,6 +10,8 @@ HEARTBEAT = 0.25
 UNKNOWN_GROUP = 100_000
 _OLDEST_ROUND = 256
 _MAX_ROUND_TRIP = 2.0
+_MAX_BACKOFF = 12.0
+"""A round must end well within the timeouts, whatever round trip the beacons claim."""
 
 
 class Tally:
@@ -89,7 +91,7 @@ class Rounds:
         self.opened, self.first_slot = now, slot
         self.tallies = Tally(), Tally()
         # Over this back-off, the number of timers that have run out doubles about once a round trip.
-        self.backoff = self.round_trip * 2.5 * max(0.0, math.log(self.group / 4))
+        self.backoff = min(_MAX_BACKOFF, self.round_trip * 2.5 * max(0.0, math.log(self.group / 4)))
         if self.group > 2 and not self._every:
             self.backoff = max(self.backoff, usual / 2)
         self._shortest = self.backoff + 1.25 * self.round_trip

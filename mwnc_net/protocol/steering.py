@@ -12,6 +12,8 @@ from .schedule import Schedule
 from .settings import Settings
 
 _MAX_LOSS = 0.96
+_LONGEST_STALL = 300.0
+"""Seconds that one straggler may hold the other stragglers still. A lone receiver may pause as it likes."""
 
 
 class Steering:
@@ -25,6 +27,8 @@ class Steering:
         self._head_at_opening = 0
         self._last_limit = wire.NO_LIMIT
         self._deficit_paid = 0
+        self._deficit_credit = 2 * settings.span  # earned by new symbols, which repair so cannot starve
+        self._stalled = 0.0  # seconds for which leading stragglers have not moved their limit
         self._held_back = 0.0  # symbols by which a limit has kept the window under the least rate
         self._forced = 0
         self._adapted = -1
@@ -54,8 +58,9 @@ class Steering:
         loss = min(_MAX_LOSS, wire.to_share(beacon.loss))
         leads = bool(beacon.straggler) == rounds.stragglers_lead
         lane = schedule.urgent if leads else schedule.catch_up
-        lane.ask(wire.unpack_needs(beacon.urgent), loss, slot)
-        schedule.catch_up.ask(wire.unpack_needs(beacon.catch_up), loss, slot)
+        for asked, needs in ((lane, beacon.urgent), (schedule.catch_up, beacon.catch_up)):
+            # Blocks that do not exist would only take the places of those that do.
+            asked.ask([n for n in wire.unpack_needs(needs) if n.first * BLOCK < window.head], loss, slot)
         if not leads:
             return
         window.floor = min(window.floor, max(beacon.seen, window.encoder.oldest))
@@ -66,11 +71,12 @@ class Steering:
             self._adapt_rate(rounds.last_heard, rounds.last_heard)
         if loss > window.loss:
             window.follow_loss(self._bearable(loss))
-        deficit = min(beacon.deficit, self._settings.span)
+        deficit = min(beacon.deficit, self._settings.span, tally.deficit + self._deficit_credit)
         if deficit > tally.deficit and (tally.deficit or slot >= self._deficit_paid):
             # Part of it only: the usual margin is at work on it too.
             packets = 0.6 * (deficit - tally.deficit) / (1 - window.loss)
             window.add_repair(packets)
+            self._deficit_credit -= deficit - tally.deficit
             tally.deficit = deficit
             self._deficit_paid = schedule.slot + int(packets)
 
@@ -86,11 +92,14 @@ class Steering:
         if tally.count < rounds.quota or rounds.complete:
             window.floor = min(self.mark, max(tally.seen, window.encoder.oldest))
         if tally.heard:
+            stalled = rounds.stragglers_lead and rounds.group > 1 and tally.limit <= self._last_limit
+            self._stalled = self._stalled + now - rounds.opened if stalled else 0.0
             self._last_limit = tally.limit
             self._force_progress(now - rounds.opened)
             window.limit = max(self._forced, tally.limit)
             window.follow_loss(self._bearable(max(tally.loss, 0.75 * window.loss + 0.25 * tally.loss)))
         if entered := window.head - self._head_at_opening:
+            self._deficit_credit = min(2 * self._settings.span, self._deficit_credit + 2 * entered)
             self._symbols += entered
             self.mean_loss += (window.loss - self.mean_loss) * entered / self._symbols
         self.mark, self._head_at_opening = self._head_at_opening, window.head
@@ -108,6 +117,8 @@ class Steering:
             self._held_back += least * seconds / 8
         overdue = self._held_back - least * (2 * settings.patience + 2)
         self._forced = window.head + int(overdue) + BLOCK if overdue > 0 else 0
+        if self._stalled > _LONGEST_STALL:
+            self._forced = window.head + settings.window // 2
 
     def _adapt_rate(self, now: float, began: float) -> None:
         """Once a round: as soon as every receiver has spoken, or else when it closes."""

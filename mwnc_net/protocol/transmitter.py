@@ -25,6 +25,10 @@ Outcome = Literal["finished", "unheard", "overdue", "aborted"]
 
 _GATHER = 0.5
 """Seconds without a new receiver after which, by default, the transfer starts."""
+_LONGEST_GATHER = 10.0
+"""Seconds after the first answer at which it starts anyway, since hellos may never stop."""
+_LONGEST_HUSH = 1.0
+"""Seconds between statuses in a long round, so that receivers know that the session lives."""
 _CLOSE_COPIES = 8
 
 
@@ -55,7 +59,7 @@ class Transmitter:
         self.last_heard: float | None = None
         self._first_heard = math.inf
         self._last_needy = -math.inf
-        self._created = self._next_announcement = now
+        self._created = self._next_announcement = self._last_status = now
         self._roll_call = bool(settings.flags & wire.ROLL_CALL)
         self._status_due = self._round_open = False
         self._idle = True
@@ -120,8 +124,8 @@ class Transmitter:
         if now >= self._round_closes():
             self._next_round(now)
         datagrams = []
-        if self._status_due:
-            self._status_due = False
+        if self._status_due or (self._round_open and now - self._last_status > _LONGEST_HUSH):
+            self._status_due, self._last_status = False, now
             datagrams.append(self._status(now))
             self.schedule.charge(datagrams)
         if self.phase != wire.WAITING and not self.link_full:
@@ -151,14 +155,15 @@ class Transmitter:
         if not self._roll_call:
             return min(latest, self._first_heard + _GATHER)
         gather = max(_GATHER, spread_for(joined))
-        return min(latest, self.roll.last_joined + gather if joined else math.inf)
+        settled = min(self.roll.last_joined, self.roll.first_joined + _LONGEST_GATHER)
+        return min(latest, settled + gather if joined else math.inf)
 
     def _change_phase(self, now: float) -> None:
         settings, roll = self.settings, self.roll
         if self.phase == wire.WAITING:
             if now >= self._start_time():
                 self._begin(now)
-            elif settings.timeout and now - (self.last_heard or self._created) > settings.timeout:
+            elif settings.timeout and now - max(roll.last_joined, self._created) > settings.timeout:
                 self._close("unheard", "the sender gave up waiting for receivers")
         elif settings.passes:
             if not self.schedule.window.idle or self.schedule.repairing:
