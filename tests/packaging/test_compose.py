@@ -152,7 +152,7 @@ def test_twelve_receivers_get_a_file_of_the_users_own(project):
 
 def test_a_container_that_is_cut_off_for_seconds_still_gets_its_copy(project):
     up = project.up(*WITH_STATUS, MWNC_DEMO_RATE="10M")
-    up.expect(r"receiver.*\| receiving sample.bin", timeout=180)
+    up.expect(r"receiver.*\| Receiving sample.bin", timeout=180)
     (container,) = project.containers("receiver")
     (network,) = container["NetworkSettings"]["Networks"]
     up.expect(r"receiver.*\| sample.bin: \d+% of")
