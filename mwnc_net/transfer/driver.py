@@ -44,6 +44,11 @@ class Alarm:
             self._handle.cancel()
         self._handle, self._when = None, math.inf
 
+    def close(self) -> None:
+        """Also lets go of the callback's owner, whose buffers should not wait for the garbage collector."""
+        self.cancel()
+        self._callback = lambda: None
+
 
 class Supervisor:
     """Carries a failure in a callback or a helper task to the coroutine that runs the transfer."""

@@ -91,7 +91,7 @@ class Reception:
                 station.listener.ignore(self._offer.session)
                 await self._conclude(wire.GAPS if self._summary and self._summary.gaps else wire.VERIFIED, "")
             finally:
-                self._alarm.cancel()
+                self._alarm.close()
                 station.evict()
         return self._result(ok=True)
 

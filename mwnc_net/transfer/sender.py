@@ -138,7 +138,7 @@ class Sender:
             raise
         finally:
             self._running = False
-            self._alarm.cancel()
+            self._alarm.close()
             await supervisor.stop_tasks()
         failure = verdicts.failure_of(transmitter)
         if self._sockets.failure and (failure or self._options.one_way):

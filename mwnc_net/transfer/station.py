@@ -55,6 +55,7 @@ class Station:
         self._offer: Offer | None = None
         self._early: list[bytes] = []
         self._key_trouble: str | None = None
+        self._ever_joined = False
         self._strays = self._dropped_before = 0
         self.sockets = ReceiverSockets(
             group=options.group,
@@ -117,7 +118,7 @@ class Station:
         )
 
     def admit(self, tenant: Tenant, session: int) -> None:
-        self.tenant = tenant
+        self.tenant, self._ever_joined = tenant, True
         if self._seal:
             self._seal.pin(session)
         early, self._early = self._early, []
@@ -206,10 +207,11 @@ class Station:
         if now >= self._next_rejoin:
             self._next_rejoin = now + _REJOIN_WHILE_LISTENING
             self.sockets.rejoin()
-        if now - self._listening_since >= HINT_AFTER and not self._key_trouble:
+        in_doubt = self.listener.unanswered or not self._ever_joined
+        if now - self._listening_since >= HINT_AFTER and in_doubt and not self._key_trouble:
             self.teller.once("hint", self._likely_cause())
         self._alarm.set(now + 4 * TICK)
 
     def close(self) -> None:
-        self._alarm.cancel()
+        self._alarm.close()
         self.sockets.close()
