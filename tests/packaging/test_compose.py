@@ -12,6 +12,7 @@ import secrets
 import shlex
 import shutil
 import subprocess
+import sysconfig
 import warnings
 
 import pytest
@@ -99,8 +100,12 @@ def built(command, base_image, packages, tmp_path_factory):
     version = run("docker", "run", "--rm", "--network=none", base_image, "python3", "-c", ask).stdout.split()[
         -1
     ]
-    wanted = ("--only-binary", ":all:", "--python-version", version, "--find-links", packages.wheelhouse)
-    pip("download", *wanted, "--dest", folder / "wheels", packages.wheel)
+    if version == sysconfig.get_python_version():
+        shutil.copytree(packages.wheelhouse, folder / "wheels")
+        shutil.copy(packages.wheel, folder / "wheels")
+    else:
+        wanted = ("--only-binary", ":all:", "--python-version", version)
+        pip("download", *wanted, "--dest", folder / "wheels", packages.wheel)
     project = Project(command, folder, base_image)
     try:
         project.run("build")
