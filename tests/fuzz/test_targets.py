@@ -9,6 +9,7 @@ import pytest
 from fuzz import content, impairment, packets
 
 SCRIPT = Path(__file__).parents[2] / "scripts/fuzz"
+TABLES = [bytes(byte % top for byte in range(256)) for top in (4, 232, 256)]
 
 
 @pytest.mark.parametrize(("target", "inputs"), [(packets, 200), (content, 2000), (impairment, 2000)])
@@ -16,8 +17,10 @@ def test_random_input_finds_nothing(target, inputs):
     for seed in range(inputs):
         chance = Random(seed)
         # Bytes near zero choose what is usual, and so get further in.
-        top = chance.choice((4, 232, 256))
-        target.run(bytes(chance.randrange(top if chance.random() < 0.9 else 256) for _ in range(400)))
+        data = bytearray(chance.randbytes(400).translate(chance.choice(TABLES)))
+        for at in chance.choices(range(len(data)), k=20):
+            data[at] = chance.getrandbits(8)
+        target.run(bytes(data))
 
 
 def test_the_script_names_its_targets_when_given_another():
