@@ -28,7 +28,7 @@ class Steering:
         self._last_limit = wire.NO_LIMIT
         self._deficit_paid = 0
         self._deficit_credit = 2 * settings.span  # earned by new symbols, which repair so cannot starve
-        self._stalled = 0.0  # seconds for which leading stragglers have not moved their limit
+        self._stalled = 0.0  # seconds for which a straggler's limit has not let the head move
         self._held_back = 0.0  # symbols by which a limit has kept the window under the least rate
         self._forced = 0
         self._adapted = -1
@@ -92,7 +92,7 @@ class Steering:
         if tally.count < rounds.quota or rounds.complete:
             window.floor = min(self.mark, max(tally.seen, window.encoder.oldest))
         if tally.heard:
-            stalled = rounds.stragglers_lead and rounds.group > 1 and tally.limit <= self._last_limit
+            stalled = rounds.stragglers_lead and rounds.group > 1 and tally.limit <= self._head_at_opening
             self._stalled = self._stalled + now - rounds.opened if stalled else 0.0
             self._last_limit = tally.limit
             self._force_progress(now - rounds.opened)
