@@ -47,9 +47,8 @@ class RandomLoss:
         self._rate_adapts = rate_adapts
         self._usual, self._new, self._slack, self._suspect = _Count(), _Count(), _Count(), _Count()
         self._burstiness = 1.0
-        self._carried = 0.0
-        self._drops = NO_DROPS
-        self._slack_alarms = 0
+        self._carried = self._suspect_rate = 0.0
+        self._alarms = self._slack_alarms = 0  # in a row
 
     @property
     def share(self) -> float:
@@ -61,66 +60,62 @@ class RandomLoss:
         share = self.share
         return max(0.0, share - math.sqrt(share * (1 - share) / (self._usual.sent + self._new.sent + 1)))
 
-    def add(self, sent: int, lost: int, rate: float, queues: bool) -> tuple[float, int]:
+    def add(self, sent: int, lost: int, rate: float, roomy: bool) -> tuple[float, int]:
         """Returns the share of packets that got past congestion, and how sure it is that any did not.
 
-        `queues`: this path has lately shown overload as delay, so none creeps in unnoticed.
+        `roomy`: the path has lately held a much longer queue than now, so drops are unlikely.
         """
         sample, slack = _Count(sent, lost), rate < _SLACK * self._carried
         self._new = self._new.plus(sample)
-        spread = math.sqrt(self._burstiness)
         worst = max(self._new, sample, key=lambda count: count.surprise(self._usual))
-        passed = 1.0
-        if self._rate_adapts and worst.surprise(self._usual) > (2 if self._drops else 3) * spread:
-            passed = self._alarm(worst, slack)
+        alarming = (2 if self._alarms else 3) * math.sqrt(self._burstiness)
+        if self._rate_adapts and worst.surprise(self._usual) > alarming:
+            passed, drops = self._alarm(worst, rate, slack, roomy)
         else:
-            self._settle(sample, slack)
-            if not queues:
-                passed = self._audit(rate)
+            self._settle(sample, rate, slack)
+            passed, drops = self._audit(rate, roomy)
         # Congestion shows what the path carries now. Otherwise it carries at least what it lately did.
-        self._carried = (
-            rate * passed if self._drops else max(rate, self._carried + (rate - self._carried) / 8)
-        )
-        return passed, self._drops
+        self._carried = rate * passed if drops else max(rate, self._carried + (rate - self._carried) / 8)
+        return passed, drops
 
-    def _alarm(self, count: _Count, slack: bool) -> float:
+    def _alarm(self, count: _Count, rate: float, slack: bool, roomy: bool) -> tuple[float, int]:
         self._new = _Count()
+        self._alarms += 1
         self._slack_alarms += slack
         if self._slack_alarms >= 2:
             self._usual = self._slack = self._usual.plus(count, count.sent / 8)
-            self._drops, self._slack_alarms = NO_DROPS, 0
-            return 1.0
-        # Congestion lasts until the rate falls. A burst of random loss is over by the next sample.
-        self._suspect = _Count() if self._drops else count
-        self._drops = DROPS if self._drops else MAYBE_DROPS
-        return min(1.0, (1 - count.share) / (1 - self._usual.share))
+            self._suspect, self._alarms, self._slack_alarms = _Count(), 0, 0
+            return 1.0, NO_DROPS
+        # Congestion lasts until the rate falls. A burst of random loss is soon over.
+        sure = self._alarms >= (4 if roomy else 2)
+        self._suspect, self._suspect_rate = _Count() if sure else self._suspect.plus(count), rate
+        return min(1.0, (1 - count.share) / (1 - self._usual.share)), DROPS if sure else MAYBE_DROPS
 
-    def _settle(self, sample: _Count, slack: bool) -> None:
-        if self._drops == MAYBE_DROPS and not slack:
-            self._learn_spread(self._suspect)
+    def _settle(self, sample: _Count, rate: float, slack: bool) -> None:
+        if self._suspect.sent and rate > _SLACK * self._suspect_rate:
+            self._learn_spread(self._suspect, 1 / 4)
             self._usual = self._usual.plus(self._suspect, _MEMORY)
-        self._drops, self._slack_alarms = NO_DROPS, 0
+        self._suspect, self._alarms, self._slack_alarms = _Count(), 0, 0
         changed = abs(self._new.surprise(self._usual)) > 3 * math.sqrt(self._burstiness)
         if changed or self._new.sent >= min(_BATCH, self._usual.sent):
-            self._learn_spread(self._new)
+            self._learn_spread(self._new, 1 / 16)
             self._usual = self._usual.plus(self._new, self._new.sent / 4 if changed else _MEMORY)
             self._new = _Count()
         if slack and self._rate_adapts:
             self._slack = self._slack.plus(sample, _SLACK_MEMORY)
 
-    def _audit(self, rate: float) -> float:
+    def _audit(self, rate: float, roomy: bool) -> tuple[float, int]:
         """Loss may rise with the rate too slowly to cause alarm. The slack samples do not share in that."""
         slack = self._slack
         share = (slack.lost + 1) / (slack.sent + 2)
         error = math.sqrt(min(4.0, self._burstiness) * share * (1 - share) / (slack.sent + 1))
-        if not slack.sent or self.share < slack.share + max(2 * _LEAST_CHANGE, 2 * error):
-            return 1.0
+        if roomy or not slack.sent or self.share < slack.share + 2 * max(_LEAST_CHANGE, error):
+            return 1.0, NO_DROPS
         lately = max(self.share, self._usual.plus(self._new, _BATCH / 4).share)
         self._usual, self._new = _Count(self._usual.sent, self._usual.sent * slack.share), _Count()
-        self._drops = DROPS
-        return min(2.0, max(rate, self._carried) * (1 - lately) / (1 - slack.share) / rate)
+        return min(2.0, max(rate, self._carried) * (1 - lately) / (1 - slack.share) / rate), DROPS
 
-    def _learn_spread(self, count: _Count) -> None:
+    def _learn_spread(self, count: _Count, weight: float) -> None:
         """How many times its variance exceeds that of independent losses."""
         variance = min(count.surprise(self._usual) ** 2, 6 * self._burstiness)
-        self._burstiness = min(25.0, max(1.0, self._burstiness + (variance - self._burstiness) / 16))
+        self._burstiness = min(25.0, max(1.0, self._burstiness + (variance - self._burstiness) * weight))

@@ -10,7 +10,6 @@ from .wire import Beacon, signed
 _LEAST_SAMPLE = 8
 _BASE_DELAY_SECONDS = 15.0
 _NOTICEABLE_QUEUE = 0.001
-_QUEUE_MEMORY = 3.0
 _OVERFLOW_MEMORY = 4
 """Samples. One overflow of the socket is a hiccup; another within so many is overload."""
 _DROPS_SHIFT = 14
@@ -61,7 +60,8 @@ class PathMeter:
         self._sent_time = 0.0
         self._least_delay = math.inf
         self._base_delays = [math.inf, math.inf]
-        self._base_until = self._queued = -math.inf
+        self._base_until = -math.inf
+        self._deepest = [0.0, 0.0]  # bits of queue, in the same two periods
         self._mark: tuple[int, int, int, int, float, float] | None = None
 
     def note(self, slot: int, stamp: int, arrived: float) -> None:
@@ -75,6 +75,8 @@ class PathMeter:
             self._sent_time = arrived
             self._base_delays = [math.inf, math.inf]
             self._mark = self._now(arrived)
+        if not self._intake.packets and self.slot == self._mark[0]:
+            self._mark = self._now(arrived)  # the wait for other receivers is no part of the first sample
         self.stamp, self.arrived = stamp, arrived
         self._least_delay = min(self._least_delay, arrived - self._sent_time)
 
@@ -93,24 +95,30 @@ class PathMeter:
         rate = sent * (size / got + self._overhead) * 8 / sending
         lost = int(max(0, sent - got))
         queue = self._queue()
-        if queue >= 2 * _NOTICEABLE_QUEUE:
-            self._queued = self.arrived
+        roomy = self._is_roomy(
+            queue, arriving - sending, rate * got / sent * min(1.0, sending / max(arriving, 1e-6))
+        )
         if overflows:  # this host's own doing, and no part of the path's loss
             follow = min(1.0, got / sent / (1 - min(0.99, self.loss.share)))
             drops = DROPS if self._overflowed else MAYBE_DROPS
         else:
-            follow, drops = self.loss.add(int(sent), lost, rate, self.arrived < self._queued + _QUEUE_MEMORY)
+            follow, drops = self.loss.add(int(sent), lost, rate, roomy)
         self._overflowed = _OVERFLOW_MEMORY if overflows else max(0, self._overflowed - 1)
         if queue >= _NOTICEABLE_QUEUE and arriving > 0:
             follow *= min(2.0, sending / arriving)
         self.sample = Sample(rate, follow, queue, drops)
         return self.sample
 
+    def _is_roomy(self, queue: float, growth: float, arrival_rate: float) -> bool:
+        self._deepest[1] = max(self._deepest[1], queue * arrival_rate)
+        return (queue + abs(growth) + _NOTICEABLE_QUEUE) * arrival_rate < 0.4 * max(self._deepest)
+
     def _queue(self) -> float:
         # The base is the least delay of two periods, so that it follows drifting clocks and new routes.
         if self.arrived > self._base_until:
             self._base_until = self.arrived + _BASE_DELAY_SECONDS
             self._base_delays = [self._base_delays[1], math.inf]
+            self._deepest = [self._deepest[1], 0.0]
         least, self._least_delay = self._least_delay, math.inf
         self._base_delays[1] = min(self._base_delays[1], least)
         return least - min(self._base_delays)

@@ -1,14 +1,14 @@
 """`--rate auto`: the slot rate follows the most congested path that beacons report. See docs/rate.md.
 
-The rate doubles and more each round until a path shows its limit. From then on it is steered to keep a small
-queue of its own at the bottleneck, on top of the queue that stays when it rests. Where the queue is too
-shallow to show, drops cut the rate, and it creeps back.
+The rate triples each round until a path shows its limit. From then on it is steered to keep a small queue
+of its own at the bottleneck, on top of the queue that stays when it rests. Where the queue is too shallow
+to show, drops cut the rate, and it creeps back.
 """
 
 import math
 from collections import deque
 
-from .loss import DROPS, NO_DROPS
+from .loss import DROPS
 from .path import Sample
 
 INITIAL_RATE = 4e6
@@ -24,44 +24,26 @@ _NOISE = 0.010
 _IDLE_TOLERANCE = 0.050
 """Seconds of queue that are not blamed on a source which leaves the rate unfilled."""
 _REST_EVERY = 1.5
-_LONGEST_REST = 2.0
+_LONGEST_REST = 5.0
 _DIP = 0.78
-_WORTH_A_DIP = 0.005
-_SHALLOW_FOR = 10.0
+"""Well under the share at which a receiver takes a sample to have had room to spare."""
+_LOSS_WORTH_A_DIP = 0.005
+_DROPS_MEMORY = 10.0
 
 
-class RateControl:
+class _Ledger:
+    """Running totals of the bits sent, and of those that the rate allowed."""
+
     def __init__(self) -> None:
-        self.rate = INITIAL_RATE
-        self.searching = True
-        self.shallow = False
-        """Whether congestion has lately dropped packets."""
-        self.loss = 0.0
-        """What the receivers take for random loss."""
-        self.rest_until = -math.inf
-        """No slots are to be sent before then."""
-        self._log: deque[tuple[float, float, float]] = deque(maxlen=256)  # time, bits sent, bits allowed
-        self._round_trips: deque[float] = deque(maxlen=32)  # less the queue
-        self._foreign = 0.0  # seconds of queue that stayed during the last rest
-        self._least_queue = math.inf
-        self._depth = math.inf
-        self._usual = self._reference = self._borne = (
-            0.0  # carried of late, at the last rest, at the last cut
-        )
-        self._clear = 0.0  # rounds' worth of packets that met no queue
-        self._sampled = self._queued = self._dropped = self._rested = self._wait_for = -math.inf
-        self._after_dip: float | None = None
-        self._measuring = self._tripped = False
+        self._entries: deque[tuple[float, float, float]] = deque(maxlen=256)
 
-    def note_sent(self, bits: float, now: float) -> None:
-        """The total so far. Call before each change of the rate."""
-        then, _, allowed = self._log[-1] if self._log else (now, 0.0, 0.0)
-        self._log.append((now, bits, allowed + max(0.0, now - max(then, self.rest_until)) * self.rate))
+    def note(self, now: float, sent: float, rate: float, rest_until: float) -> None:
+        then, _, allowed = self._entries[-1] if self._entries else (now, 0.0, 0.0)
+        self._entries.append((now, sent, allowed + max(0.0, now - max(then, rest_until)) * rate))
 
-    def _since(self, time: float) -> tuple[float, float]:
-        """Bits sent and bits allowed since then."""
-        last = later = earlier = self._log[-1]
-        for earlier in reversed(self._log):
+    def since(self, time: float) -> tuple[float, float]:
+        last = later = earlier = self._entries[-1]
+        for earlier in reversed(self._entries):
             if earlier[0] <= time:
                 break
             later = earlier
@@ -69,117 +51,176 @@ class RateControl:
         sent, allowed = (last[i] - earlier[i] - part * (later[i] - earlier[i]) for i in (1, 2))
         return sent, allowed
 
+
+class RateControl:
+    def __init__(self) -> None:
+        self.rate = INITIAL_RATE
+        self.searching = True
+        self.loss = 0.0
+        """What the receivers take for random loss."""
+        self.blocked = False
+        """To be set when the sender's own interface takes no more: the source is not what limits it then."""
+        self.rest_until = -math.inf
+        """No slots are to be sent before then."""
+        self._ledger = _Ledger()
+        self._bare_trips: deque[float] = deque(maxlen=32)  # round trips less their queue
+        self._queues: deque[float] = deque(maxlen=4)
+        self._foreign = 0.0  # the queue that stayed during the last rest
+        self._least_queue: float | None = None  # since a rest began, until its end has been heard of
+        self._depth = math.inf  # the queue at which packets are dropped
+        self._carried = self._carried_at_rest = self._carried_at_cut = 0.0
+        self._clear = 0.0  # rounds' worth of packets that met no queue
+        self._sampled = self._queued = self._rest_began = self._dropped = -math.inf
+        self._stale_before = -math.inf  # samples begun earlier show a rate that has been given up
+        self._after_dip: float | None = None
+        self._tripped = False
+
+    @property
+    def shallow(self) -> bool:
+        """Whether the path drops packets before it shows much of a queue."""
+        return self._depth < _NOISE + 2 * _PACKET_BITS / self.rate
+
+    def note_sent(self, bits: float, now: float) -> None:
+        """The total so far. Call before each change of the rate."""
+        self._ledger.note(now, bits, self.rate, self.rest_until)
+
     def update(self, sample: Sample, ended: float, round_trip: float, now: float) -> None:
         """Once a round, with the sample that wishes for the least. Its last packet was sent at `ended`."""
         self.heard()
-        began, self._sampled = max(self._sampled, ended - 1.0), ended
-        self.shallow = now < self._dropped + _SHALLOW_FOR
-        if not self.shallow:
-            self._depth = math.inf
-        self._round_trips.append(max(0.0, round_trip - sample.queue))
-        self._foreign = min(self._foreign, sample.queue)
-        self._least_queue = min(self._least_queue, sample.queue)
-        if self._measuring and ended > self.rest_until:
-            self._foreign, self._measuring = self._least_queue, False
-        if began < self._wait_for and not (sample.drops == DROPS and began > self._dropped):
-            return  # it shows a rate that has been given up
-        if sample.drops == DROPS and self._foreign > max(_LEAST_QUEUE, sample.queue / 4):
-            self._give_way(sample, now)
-        elif sample.drops == DROPS:
-            self._cut(sample, now)
+        began, self._sampled = min(ended, max(self._sampled, ended - 1.0)), ended
+        self._observe(sample.queue, ended, round_trip, now)
+        if sample.drops == DROPS and began > self._dropped:
+            if began >= self.rest_until:
+                self._answer_drops(sample, now)
+            else:  # they came before the rest, so the queue held no more than this and may be empty by now
+                self._note_drops(now)
+                self._carried_at_cut = self._carried
+                self.rest_until = min(self.rest_until, max(now, self._rest_began + self._depth))
+                self._stale_before = max(now, self.rest_until)
+        elif began < self._stale_before:
+            return
         elif self._after_dip is not None:
-            self.rate, self._after_dip, self._wait_for = max(self.rate, self._after_dip), None, now
-        elif sample.drops == NO_DROPS or sample.queue > self._foreign + self._allowance():
+            self._grow(self._after_dip)
+            self._after_dip, self._stale_before = None, now
+        elif not sample.drops or sample.queue > self._foreign + self._allowance():
             self._steer(sample, began, ended, now)
+
+    def _observe(self, queue: float, ended: float, round_trip: float, now: float) -> None:
+        self._bare_trips.append(max(0.0, round_trip - queue))
+        self._queues.append(queue)
+        self._foreign = min(self._foreign, queue)
+        if self._least_queue is not None:
+            self._least_queue = min(self._least_queue, queue)
+            if ended > self.rest_until:
+                # A queue that outlasts the rest may be the sender's own.
+                self._foreign = min(self._least_queue, self.rest_until - self._rest_began)
+                self._least_queue = None
+        outgrown = now > self._dropped + _DROPS_MEMORY or self._carried > 2 * self._carried_at_cut
+        self._depth = math.inf if outgrown else max(self._depth, queue)
 
     def _allowance(self) -> float:
         """Seconds of queue to keep on top of the foreign one."""
-        rate = self._usual or self.rate
-        allowance = _LEAST_QUEUE + _CLAIM * (min(self._round_trips) + self._foreign)
+        rate = self._carried or self.rate
+        allowance = _LEAST_QUEUE + _CLAIM * (min(self._bare_trips) + self._foreign)
         allowance = min(allowance, max(_LEAST_QUEUE / 2, 0.4 * self._depth)) + 2 * _PACKET_BITS / rate
         # Between rests it is so many bits rather than seconds, so that flows with unlike aims can settle.
-        return allowance * min(3.0, max(0.5, self._reference / rate if self._reference else 1.0))
+        return allowance * min(3.0, max(0.5, (self._carried_at_rest or rate) / rate))
 
     def _steer(self, sample: Sample, began: float, ended: float, now: float) -> None:
         carried, allowance = max(TRICKLE, sample.carried), self._allowance()
-        sent, allowed = self._since(began)
-        filled = sent > 0.8 * allowed
+        sent, allowed = self._ledger.since(began)
+        filled, self.blocked = self.blocked or sent > 0.8 * allowed, False
         own = sample.queue - self._foreign
         # A sample gives its least queue. If the path fell behind, it ended with more.
-        growth = max(0.0, (ended - began) * (sample.sent_rate / carried - 1)) if not sample.drops else 0.0
+        growth = 0.0 if sample.drops else max(0.0, (ended - began) * (sample.sent_rate / carried - 1))
         if self.searching:
-            if own + growth / 2 < allowance + (_NOISE if filled else _IDLE_TOLERANCE):
-                self._grow(carried * (_SEARCH_GAIN if own + growth < allowance else 1.25))
-                return
-            self.searching, self._usual = False, carried
-        self._usual += (carried - self._usual) / 4
-        if not filled and own < allowance + _IDLE_TOLERANCE:
-            self._clear += 1
-            self._grow(carried * self._probe(own < allowance))
+            self._carried = carried
+            self.searching = own + growth / 2 < allowance + (_NOISE if filled else _IDLE_TOLERANCE)
+        if self.searching:
+            if filled and own > allowance:
+                self.rate = 1.25 * carried
+            self._grow(carried * (_SEARCH_GAIN if own + growth < allowance else 1.25))
             return
-        # What was sent after the sample is already in the queue, though no receiver has said so yet.
+        self._carried += (carried - self._carried) / 4
+        if not filled and own < allowance + _IDLE_TOLERANCE:
+            self._grow(carried * self._probe(1.0) if own < allowance + _NOISE else carried)
+            return
         queued = own > allowance / 4 or growth > allowance / 2 + _NOISE
-        ahead = growth + self._since(ended)[0] / carried - (now - ended) if queued else 0.0
-        round_trip = min(self._round_trips) + sample.queue + max(0.0, ahead)
-        horizon = max(0.08, 2 * (ended - began), 1.5 * (min(self._round_trips) + self._foreign + allowance))
-        steer = (allowance - own - ahead) / horizon
+        if queued:
+            # What was sent after the sample is in the queue too, though no receiver has said so yet.
+            own += growth + self._ledger.since(ended)[0] / carried - (now - ended)
+        others = min(self._bare_trips) + self._foreign
+        steer = (allowance - own) / max(0.08, 2 * (ended - began), 1.5 * (others + allowance))
         if queued:
             self._clear, self._queued = 0.0, now
+            if sample.follow > 0.97:  # a sender that was held up did not learn that the path is slow
+                carried = max(carried, min(self.rate, self._carried))
             self.rate = min(_CEILING, max(TRICKLE, carried * (1 + min(0.25, max(-0.25, steer)))))
         else:
-            self._clear += min(1.0, max(0.3, (ended - began) * carried / _PACKET_BITS / 128))
-            gain = self._probe(True)
-            if self._foreign > _LEAST_QUEUE:
-                gain = max(gain, 1 + 1.5 * steer)
-            elif now < self._queued + 2 * _REST_EVERY and not self.shallow:
-                gain = max(gain, 1 + steer / 2)
-            self._grow(carried * gain)
-        swollen = own + ahead > 2 * allowance + 2 * _NOISE and now > self._rested + 2 * round_trip + 0.1
-        if swollen or now > self._rested + max(_REST_EVERY, 10 * round_trip):
-            self._rest(round_trip, now)
+            self._grow(carried * self._gain(steer, (ended - began) * carried / _PACKET_BITS, now))
+        swollen = own > 2 * (allowance + _NOISE)
+        if self._rest_is_due(swollen, min(self._bare_trips) + sample.queue, now):
+            self._rest(others + max(0.0, own), now)
             if swollen:
-                self.rate = carried
-            if self.loss > _WORTH_A_DIP and self._foreign < _LEAST_QUEUE:
+                self.rate = self._carried = carried
+            if self.loss > _LOSS_WORTH_A_DIP and self._foreign < _LEAST_QUEUE:
                 self._dip(self.rate, self.rate)
 
-    def _probe(self, clear: bool) -> float:
+    def _gain(self, steer: float, packets: float, now: float) -> float:
+        """For a round that met no queue of its own."""
+        gain = self._probe(min(1.0, max(0.5, packets / 128)))
+        if self._foreign > _LEAST_QUEUE:
+            return max(gain, 1 + 1.5 * steer)
+        if now < self._queued + 2 * _REST_EVERY and not self.shallow:
+            return max(gain, 1 + steer / 2)
+        return gain
+
+    def _probe(self, evidence: float) -> float:
         """The longer no limit has shown, the bolder the next step."""
+        self._clear += evidence
         step = 0.004 * math.sqrt(50e6 / self.rate)  # larger for the slower of two flows, so that they meet
-        return min(2.0, 1 + step + (self._clear / (60 if self.shallow else 20)) ** 2) if clear else 1.0
+        return min(2.0, 1 + step + (self._clear / (60 if self.shallow else 20)) ** 2)
 
     def _grow(self, rate: float) -> None:
         # From a rate that was measured: stale feedback and an idle source then raise nothing.
         self.rate = min(_CEILING, max(self.rate, rate))
 
+    def _rest_is_due(self, swollen: bool, round_trip: float, now: float) -> bool:
+        squeezed = self._carried < 0.7 * self._carried_at_rest
+        interval = round_trip + 0.1 if swollen or squeezed else max(_REST_EVERY, 10 * round_trip)
+        return now > self.rest_until + interval
+
     def _rest(self, seconds: float, now: float) -> None:
         """Send nothing until the own packets have left the queue. What stays is other flows'."""
-        self.rest_until = self._rested = self._wait_for = now + min(_LONGEST_REST, seconds)
-        self._measuring, self._least_queue = True, math.inf
-        self._reference = self._usual
+        self.rest_until = self._stale_before = now + min(_LONGEST_REST, seconds)
+        self._rest_began, self._least_queue, self._carried_at_rest = now, math.inf, self._carried
 
     def _dip(self, carried: float, afterwards: float) -> None:
         """For one sample, send less than arrived. Whatever is lost then is lost at random."""
         self.rate = max(TRICKLE, carried * max(0.4, min(_DIP, 0.9 * (1 - self.loss))))
         self._after_dip = afterwards
 
-    def _cut(self, sample: Sample, now: float) -> None:
-        carried = max(TRICKLE, min(sample.carried, max(sample.sent_rate, self._after_dip or self.rate)))
+    def _answer_drops(self, sample: Sample, now: float) -> None:
+        rate = self._after_dip or self.rate
+        # A sender that was held up did not learn that the path is slow.
+        carried = max(sample.sent_rate, min(rate, self._carried)) * sample.follow
+        if not self.searching and now > self._dropped + _REST_EVERY:  # it may have been a long burst
+            carried = max(carried, 0.6 * min(rate, self._carried))
+        carried = max(TRICKLE, min(carried, max(rate, sample.sent_rate)))
         # Drops at a rate that the path has just borne mean that another flow wants room.
-        crowded = now < self._dropped + _SHALLOW_FOR and sample.sent_rate < 1.05 * self._borne
-        self._note_drops(sample, now)
-        self._usual = self._borne = carried
-        self._rest(sample.queue, now)
-        self._dip(carried, carried * (0.8 if crowded else 0.97))
+        crowded = self._depth < math.inf and 0.9 < sample.sent_rate / (self._carried_at_cut or 1) < 1.05
+        self._note_drops(now)
+        if self._foreign > max(_LEAST_QUEUE, sample.queue / 4):  # who filled the queue slows down too
+            self.rate = self._carried_at_cut = max(TRICKLE, 0.9 * min(rate, carried / 0.7))
+            self._after_dip, self._stale_before = None, max(now, self._stale_before)
+        else:
+            self._carried = self._carried_at_cut = carried
+            self._rest(sample.queue, now)
+            self._dip(carried, carried * (0.8 if crowded else 0.97))
 
-    def _give_way(self, sample: Sample, now: float) -> None:
-        """Another flow has filled the queue, and will slow down too."""
-        self._note_drops(sample, now)
-        self.rate = max(TRICKLE, 0.9 * min(self._after_dip or self.rate, sample.carried / 0.7))
-        self._after_dip, self._wait_for = None, max(now, self._wait_for)
-
-    def _note_drops(self, sample: Sample, now: float) -> None:
-        self.searching, self.shallow, self._clear, self._dropped = False, True, 0.0, now
-        self._depth = sample.queue if self._depth == math.inf else max(sample.queue, 0.75 * self._depth)
+    def _note_drops(self, now: float) -> None:
+        self.searching, self._clear, self._dropped = False, 0.0, now
+        self._depth = max(*self._queues, 0.75 * self._depth if self._depth < math.inf else 0.0)
 
     def unheard(self) -> None:
         """The circuit breaker: once for each round that passes in a long silence."""
@@ -190,4 +231,4 @@ class RateControl:
     def heard(self) -> None:
         if self._tripped:
             self._tripped = False
-            self.rate = max(self.rate, min(INITIAL_RATE, self._usual / 2 or INITIAL_RATE))
+            self._grow(min(INITIAL_RATE, self._carried / 2 or INITIAL_RATE))

@@ -47,7 +47,7 @@ class Transmitter:
         self.changes: list[tuple[str, Member]] = []
         """Of the roll, for the driver to take."""
         self.rounds = Rounds(settings, now)
-        control = RateControl()
+        self._control = control = RateControl()
         rate = settings.rate / settings.copies if settings.rate else control.rate
         self.schedule = Schedule(settings, rate, chance, now)
         self.steering = Steering(settings, self.schedule, self.rounds, control)
@@ -128,6 +128,7 @@ class Transmitter:
             self._status_due, self._last_status = False, now
             datagrams.append(self._status(now))
             self.schedule.charge(datagrams)
+        self._control.blocked |= self.link_full
         if self.phase != wire.WAITING and not self.link_full:
             datagrams += self.schedule.send(now, self.rounds.number % 256 << 8 | self.rounds.heard)
             if self.phase == wire.SENDING and self.schedule.window.finished:
@@ -228,7 +229,7 @@ class Transmitter:
         if self.phase == wire.ENDED and not schedule.repairing:
             usual = 0.010
         elif self.steering.searching:
-            usual = min(0.1, max(0.010, 24 * slot_time))
+            usual = min(0.1, max(0.010, 14 * slot_time))
         else:
             usual = min(0.1, max(0.025, 192 * slot_time))
         if self.settings.passes:  # nobody answers, so a round is only the interval between statuses
