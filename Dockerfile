@@ -1,4 +1,4 @@
-# BASE may be any Debian image with Python 3.11 or later and pip.
+# BASE may be any Debian image with Python 3.11 or later, its C headers and pip.
 ARG BASE=python:3.13-slim
 
 FROM ${BASE} AS build
