@@ -30,6 +30,8 @@ _LONGEST_GATHER = 10.0
 _LONGEST_HUSH = 1.0
 """Seconds between statuses in a long round, so that receivers know that the session lives."""
 _CLOSE_COPIES = 8
+_STATUS_SIZE = len(wire.encode(0, wire.Status._make([0] * len(wire.Status._fields))))
+_LONGEST_ROUND = 1.0
 
 
 class Output(NamedTuple):
@@ -236,6 +238,9 @@ class Transmitter:
             rounds.group, rounds.round_trip, usual = 1, 0.0, 0.010 if idle else 0.1
         else:
             rounds.group = max(1, self.roll.working) if self.roll.members else UNKNOWN_GROUP
+        # At a trickle, a round's statuses must leave the data some of the rate, or it could never rise again.
+        statuses = min(rounds.group, 2 * rounds.quota) * (_STATUS_SIZE + self.settings.overhead)
+        usual = max(usual, min(_LONGEST_ROUND, 4 * statuses / schedule.packet_size * slot_time))
         quiet = schedule.slot == rounds.first_slot and now - self._last_needy > HEARTBEAT
         rounds.open(now, schedule.slot, usual, quiet)
         self._status_due = self._round_open = True
