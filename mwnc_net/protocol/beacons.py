@@ -10,6 +10,9 @@ _BIAS = 0.25
 _SILENCED_SECONDS = 1.0
 _INSISTING_RATE = 5.0
 """Beacons a second past the quota, from a whole group that is being silenced."""
+_SMALL_GROUP = 64
+"""Up to this size, loss alone is news. Loss that all share raises every estimate at once, and late in a round
+most timers run out within one round trip. In a larger group a lossy receiver is heard once it lags."""
 
 
 class BeaconTimer:
@@ -50,12 +53,13 @@ class BeaconTimer:
 
 def has_news(beacon: wire.Beacon, wished: float, status: wire.Status, window: int) -> bool:
     """Whether the beacon would tell the transmitter something that those it has relayed did not."""
+    lossier = beacon.loss > max(status.heard_loss * 1.02 + 128, status.loss * 0.97)
     return bool(
         beacon.urgent
         or beacon.catch_up
         or beacon.deficit
         or beacon.seen < min(status.heard_seen, status.head - status.unconfirmed)
         or beacon.limit < min(status.heard_limit, status.head + window) - window // 8
-        or beacon.loss > max(status.heard_loss * 1.02 + 128, status.loss * 0.97)
+        or (lossier and status.group <= _SMALL_GROUP)
         or wished < status.heard_wish_kbits * 950
     )

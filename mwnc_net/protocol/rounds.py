@@ -14,6 +14,13 @@ _MAX_BACKOFF = 12.0
 """A round must end well within the timeouts, whatever round trip the beacons claim."""
 
 
+def backoff_for(group: int, round_trip: float, loss: float) -> float:
+    """Over this time, the number of timers that have run out doubles about once in the time that it takes to
+    silence them: a round trip, repeated until both a beacon and its relay get through."""
+    silencing = round_trip / (1 - min(0.5, loss)) ** 2
+    return min(_MAX_BACKOFF, 2.5 * silencing * max(0.0, math.log(group / 4)))
+
+
 class Tally:
     """The worst of what one class of receivers said in one round."""
 
@@ -54,6 +61,7 @@ class Rounds:
         self.group = UNKNOWN_GROUP
         self.round_trip = 0.05
         self._measured = False
+        self._loss = 0.0
         self.backoff = 0.0
         self.tallies = Tally(), Tally()
         self.stragglers_lead = False
@@ -87,11 +95,12 @@ class Rounds:
         """`usual` is the length wanted for a round with traffic; `quiet` says that the last one had none."""
         if self.tallies[1].heard and now - self._healthy_heard > self.lull:
             self.stragglers_lead = True
+        if self.leading.heard:
+            self._loss = self.leading.loss
         self.number = (self.number + 1) % wire.WRAP
         self.opened, self.first_slot = now, slot
         self.tallies = Tally(), Tally()
-        # Over this back-off, the number of timers that have run out doubles about once a round trip.
-        self.backoff = min(_MAX_BACKOFF, self.round_trip * 2.5 * max(0.0, math.log(self.group / 4)))
+        self.backoff = backoff_for(self.group, self.round_trip, self._loss)
         if self.group > 2 and not self._every:
             self.backoff = max(self.backoff, usual / 2)
         self._shortest = self.backoff + 1.25 * self.round_trip
