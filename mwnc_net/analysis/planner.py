@@ -9,6 +9,7 @@ from functools import cache
 from typing import NamedTuple
 
 from .._errors import UsageError
+from ..protocol.rounds import backoff_for
 from .model import exact_delay_tail, run_model
 from .system import MAX_RECEIVERS, PACKET_BYTES, System, check_count
 from .theory import delay_decay_rate, window_decay_rate
@@ -24,6 +25,8 @@ _SLOWEST_DECAY = 2e-4
 """Nearer to capacity than this Φ, an ordinary wait outlasts the repair span."""
 _SIMULATED = 256
 """Theorem 3 carries the window from this many receivers to more."""
+_SHORTEST_ROUND = 0.020
+"""Seconds. Shorter rounds would narrow the window a little, for many more beacons."""
 _MOST_LOSS = 0.9
 _NEAREST_TO_ALL = 0.999999
 
@@ -108,6 +111,12 @@ class Plan:
     feedback_every: int
 
 
+def _slots_a_round(link: Link) -> int:
+    round_trip = max(0.001, link.round_trip)  # the least that the transmitter believes
+    seconds = max(_SHORTEST_ROUND, backoff_for(link.receivers, round_trip, link.loss) + 1.25 * round_trip)
+    return min(1_000_000, max(16, math.ceil(seconds / link.slot)))
+
+
 def make_plan(link: Link, asked: Target, *, slots: int = 500_000) -> Plan:
     """Search on the exact delay tail, then run the answer for `slots` as a check and for its window."""
     share = _NEAREST_TO_ALL if asked.share == 1 and link.loss else asked.share
@@ -129,12 +138,13 @@ def make_plan(link: Link, asked: Target, *, slots: int = 500_000) -> Plan:
 
     step = bisect_right(range(_STEP.denominator), 1 - share, lo=_LOWEST_STEP + 1, key=late) - 1
     injection_rate = float(step * _STEP)
-    feedback_every = min(1_000_000, max(16, math.ceil(10 * link.round_trip / link.slot)))
+    feedback_every = _slots_a_round(link)
 
     sampled = min(link.receivers, _SIMULATED)
     run = run_model(System(sampled, (link.gamma,), injection_rate, slots))
     growth = math.log(link.receivers / sampled) / window_decay_rate(link.gamma, injection_rate)
-    unreported = injection_rate * (1.5 * feedback_every + link.round_trip / link.slot)
+    # The floor follows the head by two to three rounds.
+    window = run.mean_window + growth + 2.5 * injection_rate * feedback_every
     return Plan(
         possible=target == asked,
         target=target,
@@ -144,6 +154,6 @@ def make_plan(link: Link, asked: Target, *, slots: int = 500_000) -> Plan:
         simulated_on_time=sum(run.delays[: deadline + 1]) / sum(run.delays),
         simulated_packets=sum(run.delays),
         mean_delay_seconds=link.seconds(run.mean_delay),
-        mean_window=run.mean_window + growth + unreported,
+        mean_window=min(REPAIR_SPAN, window),
         feedback_every=feedback_every,
     )

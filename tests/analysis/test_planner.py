@@ -3,6 +3,7 @@ import pytest
 from mwnc_net._errors import UsageError
 from mwnc_net.analysis.model import run_model
 from mwnc_net.analysis.planner import Link, Target, make_plan, parse_loss, parse_target
+from mwnc_net.analysis.session import Path, run_session
 from mwnc_net.analysis.system import System
 from mwnc_net.analysis.tails import tail
 
@@ -23,6 +24,13 @@ def test_the_planned_rate_meets_the_target_and_a_higher_one_does_not():
     assert late(plan.injection_rate) == pytest.approx(1 - plan.share_on_time, rel=0.15)
     assert 1 - plan.share_on_time <= 0.001 < late(plan.injection_rate + 0.005)
     assert plan.stream_rate == pytest.approx(plan.injection_rate * 1442 * 8000)
+
+
+def test_the_real_protocol_has_about_the_planned_window():
+    plan = plan_for(Target(0.999, 0.030))
+    system = System(4, (0.9,), plan.injection_rate, 2000)
+    real = run_session(system, path=Path(12e6, 0.002), feedback_every=plan.feedback_every)
+    assert real.mean_window == pytest.approx(plan.mean_window, rel=0.25)
 
 
 def test_an_impossible_deadline_gets_the_nearest_which_is_possible():

@@ -74,7 +74,8 @@ def write_image(chart: Chart, folder: Path) -> bool:
             label=curve.label,
             color=f"C{index if curve.colour is None else curve.colour}",
             linestyle="--" if curve.kind == "theory" else "-",
-            linewidth=1 if curve.kind == "theory" else 1.6,
+            linewidth={"points": 1.6, "line": 4, "theory": 1.2}[curve.kind],
+            alpha=0.35 if curve.kind == "line" else 1,  # or it would hide the theory that it matches
             marker="os^vD<>"[index % 7] if curve.kind == "points" else "",
             markersize=4,
         )
