@@ -10,6 +10,8 @@ _MEMORY = 8192
 _SLACK_MEMORY = 2048
 _SLACK = 0.88
 """A sample sent under this share of what the path has just carried cannot have congested it."""
+_LEFT_OVER = 0.35
+"""So much extra loss in one slack sample is more likely the end of the overload before it."""
 _LEAST_CHANGE = 0.01
 
 
@@ -67,12 +69,16 @@ class RandomLoss:
         """
         sample, slack = _Count(sent, lost), rate < _SLACK * self._carried
         self._new = self._new.plus(sample)
+        if slack and self._rate_adapts and sample.share < self._usual.share + _LEFT_OVER:
+            self._slack = self._slack.plus(sample, _SLACK_MEMORY)
+            if self._slack.surprise(self._usual) > 1.5 * math.sqrt(self._burstiness):
+                self._usual = self._slack
         worst = max(self._new, sample, key=lambda count: count.surprise(self._usual))
         alarming = (2 if self._alarms else 3) * math.sqrt(self._burstiness)
         if self._rate_adapts and worst.surprise(self._usual) > alarming:
             passed, drops = self._alarm(worst, rate, slack, roomy)
         else:
-            self._settle(sample, rate, slack)
+            self._settle(rate)
             passed, drops = self._audit(rate, roomy)
         # Congestion shows what the path carries now. Otherwise it carries at least what it lately did.
         self._carried = rate * passed if drops else max(rate, self._carried + (rate - self._carried) / 8)
@@ -91,7 +97,7 @@ class RandomLoss:
         self._suspect, self._suspect_rate = _Count() if sure else self._suspect.plus(count), rate
         return min(1.0, (1 - count.share) / (1 - self._usual.share)), DROPS if sure else MAYBE_DROPS
 
-    def _settle(self, sample: _Count, rate: float, slack: bool) -> None:
+    def _settle(self, rate: float) -> None:
         if self._suspect.sent and rate > _SLACK * self._suspect_rate:
             self._learn_spread(self._suspect, 1 / 4)
             self._usual = self._usual.plus(self._suspect, _MEMORY)
@@ -101,8 +107,6 @@ class RandomLoss:
             self._learn_spread(self._new, 1 / 16)
             self._usual = self._usual.plus(self._new, self._new.sent / 4 if changed else _MEMORY)
             self._new = _Count()
-        if slack and self._rate_adapts:
-            self._slack = self._slack.plus(sample, _SLACK_MEMORY)
 
     def _audit(self, rate: float, roomy: bool) -> tuple[float, int]:
         """Loss may rise with the rate too slowly to cause alarm. The slack samples do not share in that."""
@@ -112,7 +116,8 @@ class RandomLoss:
         if roomy or not slack.sent or self.share < slack.share + 2 * max(_LEAST_CHANGE, error):
             return 1.0, NO_DROPS
         lately = max(self.share, self._usual.plus(self._new, _BATCH / 4).share)
-        self._usual, self._new = _Count(self._usual.sent, self._usual.sent * slack.share), _Count()
+        weight = min(self._usual.sent, 3 * slack.sent)
+        self._usual, self._new = _Count(weight, weight * share), _Count()
         return min(2.0, max(rate, self._carried) * (1 - lately) / (1 - slack.share) / rate), DROPS
 
     def _learn_spread(self, count: _Count, weight: float) -> None:

@@ -5,9 +5,9 @@ import math
 MAX_BURST = 44
 """As many full packets as one segmented send takes."""
 _BURST_SECONDS = 0.004
-_GENTLE_BURST_SECONDS = 0.001
 _LATE_SECONDS = 0.008
 """A wake-up this late loses no rate."""
+_GENTLE = 1 / 3
 
 
 class Pacer:
@@ -26,10 +26,10 @@ class Pacer:
         if now > self._time:
             self._refill(now)
         self.slot_time = self._size * 8 / rate
-        seconds = _GENTLE_BURST_SECONDS if self.gentle else _BURST_SECONDS
-        self.burst = max(1, min(MAX_BURST, int(seconds / self.slot_time)))
+        scale = _GENTLE if self.gentle else 1.0
+        self.burst = max(1, min(MAX_BURST, int(scale * _BURST_SECONDS / self.slot_time)))
         self._speed = rate / 8
-        self._depth = max(2, self.burst + _LATE_SECONDS / self.slot_time) * self._size
+        self._depth = max(2, self.burst + scale * _LATE_SECONDS / self.slot_time) * self._size
 
     def rest_until(self, time: float) -> None:
         """Nothing is due, and no tokens are earned, before then."""

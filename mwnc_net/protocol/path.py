@@ -55,6 +55,8 @@ class PathMeter:
         self.sample: Sample | None = None
         self.slot = intake.next_slot
         """The transmitter has sent every slot before this."""
+        self._most_missing = self._written_off = self.slot
+        self._disorder = 0.0  # how many missing packets have lately turned up after all
         self.stamp = 0
         self.arrived = -math.inf
         self._sent_time = 0.0
@@ -75,8 +77,12 @@ class PathMeter:
             self._sent_time = arrived
             self._base_delays = [math.inf, math.inf]
             self._mark = self._now(arrived)
+            self._written_off = self.slot - self._intake.packets
         if not self._intake.packets and self.slot == self._mark[0]:
             self._mark = self._now(arrived)  # the wait for other receivers is no part of the first sample
+        missing = self.slot - self._intake.packets
+        self._most_missing = max(self._most_missing, missing)
+        self._disorder = max(self._disorder, self._most_missing - missing)
         self.stamp, self.arrived = stamp, arrived
         self._least_delay = min(self._least_delay, arrived - self._sent_time)
 
@@ -93,7 +99,7 @@ class PathMeter:
             return None
         self._mark = mark
         rate = sent * (size / got + self._overhead) * 8 / sending
-        lost = int(max(0, sent - got))
+        lost = min(int(sent) - 1, self._write_off())
         queue = self._queue()
         roomy = self._is_roomy(
             queue, arriving - sending, rate * got / sent * min(1.0, sending / max(arriving, 1e-6))
@@ -108,6 +114,13 @@ class PathMeter:
             follow *= min(2.0, sending / arriving)
         self.sample = Sample(rate, follow, queue, drops)
         return self.sample
+
+    def _write_off(self) -> int:
+        """Packets newly lost. Those that may only have been overtaken are not counted yet."""
+        lost = max(0, self.slot - self._intake.packets - round(self._disorder) - self._written_off)
+        self._written_off += lost
+        self._disorder *= 0.99
+        return lost
 
     def _is_roomy(self, queue: float, growth: float, arrival_rate: float) -> bool:
         self._deepest[1] = max(self._deepest[1], queue * arrival_rate)

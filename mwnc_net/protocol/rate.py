@@ -7,6 +7,7 @@ to show, drops cut the rate, and it creeps back.
 
 import math
 from collections import deque
+from random import Random
 
 from .loss import DROPS
 from .path import Sample
@@ -53,7 +54,9 @@ class _Ledger:
 
 
 class RateControl:
-    def __init__(self) -> None:
+    def __init__(self, chance: Random) -> None:
+        self._chance = chance
+        self._rest_every = _REST_EVERY
         self.rate = INITIAL_RATE
         self.searching = True
         self.loss = 0.0
@@ -113,8 +116,10 @@ class RateControl:
             self._least_queue = min(self._least_queue, queue)
             if ended > self.rest_until:
                 # A queue that outlasts the rest may be the sender's own.
-                self._foreign = min(self._least_queue, self.rest_until - self._rest_began)
-                self._least_queue = None
+                foreign = min(self._least_queue, self.rest_until - self._rest_began)
+                if foreign > 2 * (self._foreign + _NOISE):  # so soon make sure
+                    self._rest_every /= 4
+                self._foreign, self._least_queue = foreign, None
         outgrown = now > self._dropped + _DROPS_MEMORY or self._carried > 2 * self._carried_at_cut
         self._depth = math.inf if outgrown else max(self._depth, queue)
 
@@ -138,37 +143,44 @@ class RateControl:
             self.searching = own + growth / 2 < allowance + (_NOISE if filled else _IDLE_TOLERANCE)
         if self.searching:
             if filled and own > allowance:
-                self.rate = 1.25 * carried
+                self.rate = min(self.rate, max(TRICKLE, 1.25 * carried))
             self._grow(carried * (_SEARCH_GAIN if own + growth < allowance else 1.25))
-            return
-        self._carried += (carried - self._carried) / 4
-        if not filled and own < allowance + _IDLE_TOLERANCE:
+        elif not filled and own < allowance + _IDLE_TOLERANCE:
+            self._carried = max(self._carried, carried)
             self._grow(carried * self._probe(1.0) if own < allowance + _NOISE else carried)
-            return
+        else:
+            self._hold_queue(sample, growth, began, ended, now)
+
+    def _hold_queue(self, sample: Sample, growth: float, began: float, ended: float, now: float) -> None:
+        carried, allowance = max(TRICKLE, sample.carried), self._allowance()
+        own = standing = sample.queue - self._foreign
         queued = own > allowance / 4 or growth > allowance / 2 + _NOISE
         if queued:
             # What was sent after the sample is in the queue too, though no receiver has said so yet.
             own += growth + self._ledger.since(ended)[0] / carried - (now - ended)
+        # A host that was held up makes the path seem slow. Only a queue that stood throughout proves it.
+        if standing < allowance or sample.follow > 0.97:
+            carried = max(carried, (1.0 if sample.follow > 0.97 else 0.9) * min(self.rate, self._carried))
+        self._carried += (carried - self._carried) / 4
         others = min(self._bare_trips) + self._foreign
         steer = (allowance - own) / max(0.08, 2 * (ended - began), 1.5 * (others + allowance))
         if queued:
             self._clear, self._queued = 0.0, now
-            if sample.follow > 0.97:  # a sender that was held up did not learn that the path is slow
-                carried = max(carried, min(self.rate, self._carried))
             self.rate = min(_CEILING, max(TRICKLE, carried * (1 + min(0.25, max(-0.25, steer)))))
         else:
             self._grow(carried * self._gain(steer, (ended - began) * carried / _PACKET_BITS, now))
-        swollen = own > 2 * (allowance + _NOISE)
+        swollen = own > 2 * (allowance + _NOISE) and (standing > allowance or growth > 5 * _NOISE)
         if self._rest_is_due(swollen, min(self._bare_trips) + sample.queue, now):
-            self._rest(others + max(0.0, own), now)
             if swollen:
-                self.rate = self._carried = carried
+                self.rate = self._carried = min(_CEILING, max(TRICKLE, sample.carried))
+            self._rest(others + max(0.0, own), now)
             if self.loss > _LOSS_WORTH_A_DIP and self._foreign < _LEAST_QUEUE:
                 self._dip(self.rate, self.rate)
 
     def _gain(self, steer: float, packets: float, now: float) -> float:
         """For a round that met no queue of its own."""
-        gain = self._probe(min(1.0, max(0.5, packets / 128)))
+        # Amid random loss, drops take many packets to notice. The rate must not outrun them.
+        gain = self._probe(min(1.0, max(0.0 if self.shallow and self.loss > 0.03 else 0.5, packets / 128)))
         if self._foreign > _LEAST_QUEUE:
             return max(gain, 1 + 1.5 * steer)
         if now < self._queued + 2 * _REST_EVERY and not self.shallow:
@@ -178,7 +190,8 @@ class RateControl:
     def _probe(self, evidence: float) -> float:
         """The longer no limit has shown, the bolder the next step."""
         self._clear += evidence
-        step = 0.004 * math.sqrt(50e6 / self.rate)  # larger for the slower of two flows, so that they meet
+        # The step is larger for the slower of two flows, so that they meet.
+        step = 0.004 * math.sqrt(50e6 / self.rate) * min(1.0, 2 * evidence)
         return min(2.0, 1 + step + (self._clear / (60 if self.shallow else 20)) ** 2)
 
     def _grow(self, rate: float) -> None:
@@ -187,13 +200,20 @@ class RateControl:
 
     def _rest_is_due(self, swollen: bool, round_trip: float, now: float) -> bool:
         squeezed = self._carried < 0.7 * self._carried_at_rest
-        interval = round_trip + 0.1 if swollen or squeezed else max(_REST_EVERY, 10 * round_trip)
+        interval = round_trip + 0.1 if swollen or squeezed else self._rest_every * max(1.0, round_trip / 0.15)
         return now > self.rest_until + interval
 
     def _rest(self, seconds: float, now: float) -> None:
         """Send nothing until the own packets have left the queue. What stays is other flows'."""
         self.rest_until = self._stale_before = now + min(_LONGEST_REST, seconds)
         self._rest_began, self._least_queue, self._carried_at_rest = now, math.inf, self._carried
+        # Two flows that rested together would each take the queue for its own.
+        self._rest_every = _REST_EVERY * self._chance.uniform(0.7, 1.3)
+
+    def drained(self, sent: float, now: float) -> None:
+        """Every receiver has answered a packet sent at that time, so no earlier one is still queued."""
+        if self._rest_began < sent and now < self.rest_until:
+            self.rest_until = self._stale_before = now
 
     def _dip(self, carried: float, afterwards: float) -> None:
         """For one sample, send less than arrived. Whatever is lost then is lost at random."""
@@ -206,7 +226,7 @@ class RateControl:
         carried = max(sample.sent_rate, min(rate, self._carried)) * sample.follow
         if not self.searching and now > self._dropped + _REST_EVERY:  # it may have been a long burst
             carried = max(carried, 0.6 * min(rate, self._carried))
-        carried = max(TRICKLE, min(carried, max(rate, sample.sent_rate)))
+        carried = max(TRICKLE, min(carried, max(rate, sample.sent_rate), _CEILING))
         # Drops at a rate that the path has just borne mean that another flow wants room.
         crowded = self._depth < math.inf and 0.9 < sample.sent_rate / (self._carried_at_cut or 1) < 1.05
         self._note_drops(now)
@@ -216,7 +236,7 @@ class RateControl:
         else:
             self._carried = self._carried_at_cut = carried
             self._rest(sample.queue, now)
-            self._dip(carried, carried * (0.8 if crowded else 0.97))
+            self._dip(carried, carried * (0.85 if crowded else 0.97))
 
     def _note_drops(self, now: float) -> None:
         self.searching, self._clear, self._dropped = False, 0.0, now
@@ -226,7 +246,8 @@ class RateControl:
         """The circuit breaker: once for each round that passes in a long silence."""
         self.rate = max(TRICKLE, self.rate / 2)
         self.searching = self._tripped = True
-        self._after_dip = None
+        self._after_dip = self._least_queue = None
+        self._foreign = 0.0
 
     def heard(self) -> None:
         if self._tripped:

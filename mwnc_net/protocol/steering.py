@@ -67,7 +67,7 @@ class Steering:
         window.limit = max(
             self._forced, tally.limit if rounds.complete else min(tally.limit, self._last_limit)
         )
-        if rounds.complete and tally.sample and rounds.last_heard:
+        if rounds.complete and rounds.last_heard:
             self._adapt_rate(rounds.last_heard, rounds.last_heard)
         if loss > window.loss:
             window.follow_loss(self._bearable(loss))
@@ -127,6 +127,8 @@ class Steering:
             return
         self._adapted, tally = rounds.number, rounds.leading
         control.note_sent(self._schedule.wire_bytes * 8 / self._settings.copies, now)
+        if rounds.complete:
+            control.drained(rounds.opened, now)
         if now - max(began, rounds.last_heard or began) > rounds.lull:
             control.unheard()
         elif tally.sample:

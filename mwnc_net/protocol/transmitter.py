@@ -49,7 +49,7 @@ class Transmitter:
         self.changes: list[tuple[str, Member]] = []
         """Of the roll, for the driver to take."""
         self.rounds = Rounds(settings, now)
-        self._control = control = RateControl()
+        self._control = control = RateControl(chance)
         rate = settings.rate / settings.copies if settings.rate else control.rate
         self.schedule = Schedule(settings, rate, chance, now)
         self.steering = Steering(settings, self.schedule, self.rounds, control)
