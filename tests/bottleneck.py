@@ -1,0 +1,198 @@
+"""A bottleneck with a drop-tail queue, and the flows that share it, on the virtual network."""
+
+import math
+from bisect import bisect_left
+from collections import deque
+
+from mwnc_net.analysis.network import Link
+from mwnc_net.protocol.settings import Settings
+
+HEADER = 28
+SEGMENT = bytes(1472)
+SOCKET_BUFFER = 250_000
+_GATHER = 0.004
+"""Seconds. What leaves within this time arrives together, as for a receiver that naps."""
+
+
+class Bottleneck(Link):
+    """As tc-tbf: `burst` bytes pass at once, `queue` bytes wait, and the rest is dropped."""
+
+    def __init__(self, network, rate, queue=256_000, burst=1500, delay=0.0005):
+        super().__init__(network)
+        self.network, self.rate, self.queue, self.burst, self.delay = network, rate, queue, burst, delay
+        self.offered = self.dropped = 0
+        self.jitter = 0.0
+        """The longest that the machine now and then holds packets up."""
+        self._free = self._held = -math.inf
+
+    @property
+    def waiting(self):
+        """Seconds of queue."""
+        return max(0.0, self._free - self.network.now)
+
+    def send(self, datagrams, deliver):
+        now, byte_time = self.network.now, 8 / self.rate
+        free, full = max(self._free, now - self.burst * byte_time), now + self.queue * byte_time
+        run, run_ends = [], max(now, free) + _GATHER
+        self.offered += len(datagrams)
+        for datagram in datagrams:
+            if (leaves := free + (len(datagram) + HEADER) * byte_time) > full:
+                self.dropped += 1
+                continue
+            if run and leaves > run_ends:
+                self._carry(run, free, deliver)
+                run, run_ends = [], leaves + _GATHER
+            free = leaves
+            run.append(datagram)
+        self._free = free
+        if run:
+            self._carry(run, free, deliver)
+
+    def _carry(self, run, leaves, deliver):
+        leaves, chance = max(leaves, self.network.now), self.network.chance
+        if self.jitter and leaves > self._held + self.jitter * chance.random():
+            self._held = leaves + self.jitter * chance.random()
+        self.network.at(max(leaves, self._held) + self.delay, lambda: deliver(run))
+
+
+class SlowSocket(Bottleneck):
+    """In place of a host's link: its kernel stamps packets and counts overflows, and it reads at `rate`."""
+
+    def __init__(self, host, network, rate, packets):
+        super().__init__(network, rate, packets * 1500, delay=0)
+        self._host, host.down = host, self
+
+    def send(self, datagrams, deliver):
+        arrived, overflows = self.network.now, self.dropped
+
+        def read(run):
+            if receiver := self._host.receiver:
+                receiver.path.overflows = overflows
+                receiver.handle(run, self.network.now, arrived)
+            deliver([] if receiver else run)
+
+        super().send(datagrams, read)
+
+
+class Meter:
+    """Bits delivered over time."""
+
+    def __init__(self, network):
+        self._network, self._times, self._totals = network, [], [0]
+
+    def add(self, size):
+        self._times.append(self._network.now)
+        self._totals.append(self._totals[-1] + 8 * size)
+
+    def rate(self, start, end):
+        first, last = (self._totals[bisect_left(self._times, time)] for time in (start, end))
+        return (last - first) / (end - start)
+
+
+class Tcp:
+    """A window with slow start, and Reno's or CUBIC's growth and cut. Lost segments are not sent again.
+
+    `most` bounds the window, as TCP Small Queues do for a flow that starts on the bottleneck's own host.
+    """
+
+    def __init__(self, link, start=0.0, cubic=True, most=math.inf):
+        self._link, self._network, self._cubic, self._most = link, link.network, cubic, most
+        self.meter = Meter(link.network)
+        self._window, self._threshold = 10.0, math.inf
+        self._flight = deque()
+        self._next = self._recovered = 0
+        self._peak = self._cut_at = self._heard = 0.0
+        self._network.at(start, self._watch)
+
+    def _watch(self):
+        if self._network.now - self._heard > 0.2 + 2 * self._link.waiting + 4 * self._link.delay:
+            if self._flight:
+                self._cut()
+                self._window = 2.0
+            self._flight.clear()
+        self._fill()
+        self._network.at(self._network.now + 0.1, self._watch)
+
+    def _fill(self):
+        while len(self._flight) < int(min(self._window, self._most)):
+            self._flight.append(number := self._next)
+            self._next += 1
+            self._link.send([SEGMENT], lambda _, number=number: self._arrive(number))
+
+    def _arrive(self, number):
+        self.meter.add(len(SEGMENT))
+        self._network.at(self._network.now + self._link.delay, lambda: self._acknowledge(number))
+
+    def _acknowledge(self, number):
+        self._heard = now = self._network.now
+        while self._flight and self._flight[0] <= number:
+            if self._recovered <= self._flight.popleft() < number:
+                self._cut()
+        if self._window < self._threshold:
+            self._window += 1
+        elif self._cubic:
+            aim = self._peak + 0.4 * (now - self._cut_at - (self._peak * 0.75) ** (1 / 3)) ** 3
+            self._window += max(0.53, min(aim - self._window, self._window / 2)) / self._window
+        else:
+            self._window += 1 / self._window
+        self._window = min(self._window, self._most)
+        self._fill()
+
+    def _cut(self):
+        self._peak, self._cut_at, self._recovered = self._window, self._network.now, self._next
+        self._window = self._threshold = max(2.0, self._window * (0.7 if self._cubic else 0.5))
+
+
+class _Zeros:
+    def __getitem__(self, part):
+        return bytes(part.stop - part.start)
+
+
+class Flow:
+    """An endless transfer through `link`. With `own`, that is the sender's interface and blocks its socket."""
+
+    def __init__(self, link, losses=("",), own=False, **settings):
+        self.link, self.network = link, link.network
+        session = self.network.chance.getrandbits(32)
+        settings = Settings(**{"session": session, "length": 1 << 40, "wait": len(losses), **settings})
+        self.sender = self.network.add_sender(settings, _Zeros(), link)
+        self.transmitter = self.sender.transmitter
+        self.meters = [self.add_receiver(loss) for loss in losses]
+        if own:
+            self.sender.on_poll = self._block
+
+    def add_receiver(self, down=""):
+        meter = Meter(self.network)
+        host = self.sender.add_receiver(down, f"delay {self.link.delay * 1e6:.0f}us", keep_output=False)
+        self._watch(host, meter, 0)
+        return meter
+
+    def _watch(self, host, meter, before):
+        """Counts symbols as they are seen: near capacity they are decoded in long runs, much later."""
+        seen = host.receiver.assembly.decoder.seen if host.receiver else 0
+        meter.add((seen - before) * self.transmitter.settings.payload)
+        self.network.at(self.network.now + 0.02, lambda: self._watch(host, meter, seen))
+
+    def _block(self):
+        room = SOCKET_BUFFER * 8 / self.link.rate
+        if self.link.waiting > room and not self.transmitter.link_full:
+            self.transmitter.link_full = True
+            self.network.at(self.network.now + self.link.waiting - room / 2, self._unblock)
+
+    def _unblock(self):
+        self.transmitter.link_full = False
+        self.sender.write(b"")
+
+    @property
+    def rate(self):
+        return self.transmitter.steering.rate
+
+    @property
+    def repair_share(self):
+        """Of all slots so far."""
+        schedule = self.transmitter.schedule
+        return 1 - schedule.window.head / schedule.slot
+
+    def goodput(self, start, end):
+        """Of the slowest receiver."""
+        return min(meter.rate(start, end) for meter in self.meters)

@@ -1,0 +1,81 @@
+"""The pieces under `--rate auto`: the loss estimate, a beacon's sample, and the pacer."""
+
+from random import Random
+
+import pytest
+
+from mwnc_net.protocol import wire
+from mwnc_net.protocol.loss import DROPS, MAYBE_DROPS, NO_DROPS, RandomLoss
+from mwnc_net.protocol.pacer import Pacer
+from mwnc_net.protocol.path import Sample, sample_of, wish
+from mwnc_net.protocol.rate import TRICKLE, RateControl
+
+
+def feed(loss, rate, share, samples=1):
+    return [loss.add(200, round(200 * share), rate, False) for _ in range(samples)]
+
+
+def test_new_loss_counts_as_congestion_until_it_outlasts_a_cut():
+    loss = RandomLoss(rate_adapts=True)
+    feed(loss, 10e6, 0, samples=10)
+    assert feed(loss, 10e6, 0.2, samples=2) == [(0.8, MAYBE_DROPS), (0.8, DROPS)]
+    assert loss.share == 0
+    assert feed(loss, 6e6, 0.2) + feed(loss, 3e6, 0.2) == [(0.8, DROPS), (1.0, NO_DROPS)]
+    assert loss.share == pytest.approx(0.2, abs=0.03)
+
+
+def test_loss_that_ends_with_a_cut_is_never_reported():
+    loss = RandomLoss(rate_adapts=True)
+    feed(loss, 10e6, 0, samples=10)
+    feed(loss, 20e6, 0.5, samples=5)
+    feed(loss, 8e6, 0)
+    assert loss.share == 0
+
+
+def test_a_dip_exposes_loss_that_was_congestion_from_the_start():
+    loss = RandomLoss(rate_adapts=True)
+    feed(loss, 10e6, 0.3, samples=10)
+    [(_, drops)] = feed(loss, 6e6, 0)
+    assert drops == DROPS
+    assert loss.share < 0.01
+
+
+def test_at_a_fixed_rate_all_loss_is_random():
+    loss = RandomLoss(rate_adapts=False)
+    feed(loss, 10e6, 0, samples=10)
+    assert set(feed(loss, 10e6, 0.3, samples=3)) == {(1.0, NO_DROPS)}
+    assert loss.share == pytest.approx(0.3, abs=0.06)
+
+
+def test_the_follow_field_carries_drops_in_its_top_two_bits():
+    sample = Sample(5e6, 0.75, 0.002, DROPS)
+    assert sample.follow_field == 0x82EE
+    beacon = wire.Beacon(*[0] * len(wire.Beacon._fields))
+    assert sample_of(beacon._replace(sent_kbits=5000, follow=0x82EE, queue_us=2000)) == sample
+
+
+def test_the_more_congested_path_wishes_for_less():
+    paths = [Sample(1e7, 0.5, 0, DROPS), Sample(1e7, 1, 0.05), Sample(1e7, 1, 0.005), Sample(1e7, 1, 0)]
+    wishes = [wish(sample) for sample in paths]
+    assert wishes == sorted(set(wishes))
+
+
+def test_no_run_of_samples_breaks_the_rate():
+    chance = Random(1)
+    control, now = RateControl(chance), 0.0
+    for _ in range(5000):
+        now += chance.choice([0, 0.01, 3])
+        extremes = ([1e3, 1e7, 4e12], [0, 0.5, 1, 16], [0, 0.01, 4000], [NO_DROPS, MAYBE_DROPS, DROPS])
+        trip = chance.choice([0, 0.01, 2000])
+        control.note_sent(now * 1e7, now)
+        control.update(Sample(*map(chance.choice, extremes)), now - trip, trip, now)
+        assert TRICKLE <= control.rate <= 400e9
+        assert control.rest_until <= now + 5
+
+
+def test_a_rest_is_not_made_up_for_afterwards():
+    pacer = Pacer(12e6, 1500, now=0)
+    pacer.rest_until(1.0)
+    assert pacer.time_for(1) == 1.0
+    assert pacer.slots(1.0) == 1
+    assert pacer.slots(1.005) == 6
