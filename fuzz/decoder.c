@@ -11,7 +11,7 @@
 #include "gf.h"
 #include "intake.h"
 
-enum { SESSION = 7, MAX_STEPS = 200, CONTENT = 1 << 18, MAX_SYMBOLS = 1 << 13, BUDGET = 1 << 22 };
+enum { SESSION = 7, MAX_STEPS = 200, CONTENT = 1 << 18, MAX_SYMBOLS = 1 << 13, BUDGET = 1 << 20 };
 
 typedef struct {
     const uint8_t *input, *input_end;
