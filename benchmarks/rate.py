@@ -32,7 +32,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 from tests.lan import Lan, unavailable
 
 MWNC = (sys.executable, "-m", "mwnc_net")
-FIXED_SHARES = {"own": (1.2,), "port": (0.985,), "policer": (0.985, 0.9)}
+FIXED_SHARES = {"own": (1.2,), "port": (0.985,), "shallow": (0.985, 0.9), "policer": (0.985, 0.9)}
 """The fixed rates tried, as shares of the link, which counts 14 bytes a packet that --rate does not.
 
 On the sender's own interface a rate above the link's is best: the socket blocks, and nothing is dropped.
@@ -205,7 +205,7 @@ def change(seconds: float, where: str, before: int, after: int) -> Row:
 
 def share(seconds: float, where: str, rival: str, rival_first: bool = False, mbit: int = 50) -> Row:
     """At a port the rival comes from another host; on the sender's own interface, from the same one."""
-    lead, watch, host = 2.0, seconds / 2, 0 if where == "own" else 2
+    lead, watch, host = 2.0, seconds * 0.4, 0 if where == "own" else 2
     with Lan(2) as lan, _source((lead + watch + 2) * mbit * 1e6 / 8) as source, ExitStack() as running:
         _limit(lan, where, mbit)
         tap, transfers = Tap(lan), [Transfer(lan, source, [1])]
@@ -239,10 +239,10 @@ def _cases() -> Iterator[tuple[str, Callable[[float], Row]]]:
     ):
         yield f"link {mbit}M, {loss:.0%} loss, {where}", partial(link, mbit=mbit, loss=loss, where=where)
     yield "link 50M, 10% loss, own, 4 receivers", partial(link, mbit=50, loss=0.1, where="own", receivers=4)
-    yield "link 50M, 10% loss, policer", _halved(partial(link, mbit=50, loss=0.1, where="policer"))
+    yield "link 50M, 10% loss, policer", _brief(partial(link, mbit=50, loss=0.1, where="policer"))
     yield (
         "link 10M, 10% loss, port, 40 ms",
-        _halved(partial(link, mbit=10, loss=0.1, where="port", round_trip_ms=40)),
+        _brief(partial(link, mbit=10, loss=0.1, where="port", round_trip_ms=40)),
     )
     yield "open", unlimited
     for where, after in (("own", 25), ("port", 5), ("shallow", 100)):
@@ -259,8 +259,8 @@ def _cases() -> Iterator[tuple[str, Callable[[float], Row]]]:
         yield name, partial(share, where=where, rival=rival, rival_first=first)
 
 
-def _halved(case: Callable[[float], Row]) -> Callable[[float], Row]:
-    return lambda seconds: case(seconds / 2)
+def _brief(case: Callable[[float], Row]) -> Callable[[float], Row]:
+    return lambda seconds: case(seconds / 4)
 
 
 def measure(

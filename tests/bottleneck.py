@@ -149,7 +149,7 @@ class _Zeros:
 
 
 class Flow:
-    """An endless transfer through `link`. With `own`, that is the sender's interface and blocks its socket."""
+    """An endless transfer through `link`. With `own`, that is the sender's interface, and blocks it."""
 
     def __init__(self, link, losses=("",), own=False, **settings):
         self.link, self.network = link, link.network

@@ -1,4 +1,4 @@
-"""`--rate auto` on the virtual clock. The best fixed rate is the link's, so goodput is judged against that."""
+"""`--rate auto` on the virtual clock. Goodput is judged against the link, which no fixed rate beats."""
 
 import pytest
 

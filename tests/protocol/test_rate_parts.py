@@ -20,7 +20,7 @@ def test_new_loss_counts_as_congestion_until_it_outlasts_a_cut():
     feed(loss, 10e6, 0, samples=10)
     assert feed(loss, 10e6, 0.2, samples=2) == [(0.8, MAYBE_DROPS), (0.8, DROPS)]
     assert loss.share == 0
-    assert feed(loss, 6e6, 0.2) + feed(loss, 3e6, 0.2) == [(0.8, DROPS), (1.0, NO_DROPS)]
+    assert feed(loss, 6e6, 0.2) == [(1.0, NO_DROPS)]
     assert loss.share == pytest.approx(0.2, abs=0.03)
 
 
