@@ -108,7 +108,9 @@ def describe_entry(entry: RollEntry) -> str:
 
 def _totals(result: SendResult | ReceiveResult) -> str:
     speed = f" ({show_rate(result.size * 8 / result.seconds)})" if result.seconds and result.size else ""
-    return f"{show_size(result.size)} in {show_time(result.seconds)}{speed}, loss {result.loss:.1%}"
+    unknown = isinstance(result, SendResult) and not (result.beacons or result.receivers)
+    loss = "" if unknown else f", loss {result.loss:.1%}"
+    return f"{show_size(result.size)} in {show_time(result.seconds)}{speed}{loss}"
 
 
 def _sent(result: SendResult) -> Iterator[tuple[str, int]]:
@@ -119,7 +121,9 @@ def _sent(result: SendResult) -> Iterator[tuple[str, int]]:
         yield f"  {describe_entry(entry)}", INFO if entry.state == "verified" else WARNING
     if result.receivers:
         verified = sum(entry.state == "verified" for entry in result.receivers)
-        yield f"Verified copies: {verified} of {len(result.receivers)}", INFO
+        gappy = sum(entry.state == "gaps" for entry in result.receivers)
+        also = f", and {gappy} with gaps" * bool(gappy)
+        yield f"Verified copies: {verified} of {len(result.receivers)}{also}", INFO
     elif result.ok:
         yield f"{result.label}: sent, unconfirmed", INFO
 

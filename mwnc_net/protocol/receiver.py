@@ -306,7 +306,7 @@ class Receiver:
             if (named and not answering.answer.straggler) or now >= self._next_reminder:
                 self._say(answering.answer._replace(straggler=named or answering.answer.straggler), now)
                 self._next_reminder = math.inf
-        if answer := answering.poll(now, self._echo(now)):
+        if answer := answering.poll(now, self._echo(now), self.last_heard):
             out.append(wire.encode(self.session, answer))
         return out
 

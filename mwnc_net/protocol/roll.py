@@ -88,20 +88,25 @@ class Answering:
         self.spread = 0.0
         self.round_trip = 0.0
         self._retries = 0
+        self._ignored = 0  # tries after which the transmitter was heard, but did not acknowledge
+        self._tried = math.inf
 
     @property
     def unheard(self) -> bool:
         """So many tries have gone unanswered that moderate loss does not explain it."""
-        return self.due < math.inf and self._retries >= 7
+        return self.due < math.inf and self._ignored >= 6
 
     def say(self, answer: wire.Answer, now: float) -> None:
         self.answer = answer._replace(serial=self.answer.serial + 1)
         self.due = now + self._chance.random() * self.spread
-        self._retries = 0
+        self._retries = self._ignored = 0
+        self._tried = math.inf
 
-    def poll(self, now: float, echo: int) -> wire.Answer | None:
+    def poll(self, now: float, echo: int, last_heard: float) -> wire.Answer | None:
         if now < self.due:
             return None
+        self._ignored += last_heard > self._tried
+        self._tried = now
         wait = max(0.025, 2 * self.round_trip, self.spread / 2) * 1.5 ** min(self._retries, 10)
         self.due = now + min(wait, max(1.0, self.spread)) * (1 + self._chance.random() / 2)
         self._retries += 1

@@ -64,6 +64,7 @@ class Reception:
         self._written = self._resumed = 0
         self._concluded = self._superseded = False
         self._sink_busy_since = math.inf
+        self._loss_counts = offer.announce.slot, 0, 0.0, 0.0
 
     def _identity(self) -> int:
         """The same after a restart, so that the sender's roll does not count this receiver twice."""
@@ -258,8 +259,17 @@ class Reception:
             self._sink.label if self._sink else "",
             done,
             total,
-            receiver.path.loss.share,
+            self._recent_loss(),
         )
+
+    def _recent_loss(self) -> float:
+        """Whatever its cause: the path's own estimate leaves out what it blames on congestion."""
+        slot, packets = self._receiver.path.slot, self._receiver.intake.packets
+        last_slot, last_packets, sent, got = self._loss_counts
+        kept = 0.9 if slot > last_slot else 1.0
+        sent, got = sent * kept + slot - last_slot, got * kept + packets - last_packets
+        self._loss_counts = slot, packets, sent, got
+        return max(0.0, 1 - got / sent) if sent else 0.0
 
     def _only_small_packets_arrive(self) -> bool:
         receiver, announce = self._receiver, self._offer.announce
@@ -276,7 +286,7 @@ class Reception:
         receiver, announce = self._receiver, self._offer.announce
         if error := self._station.sockets.failure:
             return f"cannot send feedback to {self._sender}: {error.strerror}"
-        if receiver.answering.unheard and receiver.path.loss.share < 0.5:
+        if receiver.answering.unheard and self._recent_loss() < 0.5:
             where = f"{self._sender} port {announce.feedback_port}"
             return f"the sender does not hear this host: a firewall may block UDP to {where}"
         if self._only_small_packets_arrive():
@@ -289,14 +299,15 @@ class Reception:
 
     def _hint(self, now: float) -> str | None:
         receiver = self._receiver
-        if receiver.assembly.self_sufficient or now - self._sink_busy_since > HINT_AFTER:
-            return (
-                "waiting for the destination to take data"
-                if now - self._sink_busy_since > HINT_AFTER
-                else None
-            )
+        if now - self._sink_busy_since > HINT_AFTER:
+            return "waiting for the destination to take data"
+        if receiver.assembly.self_sufficient:
+            return None
         if now - receiver.last_heard > HINT_AFTER:
-            return f"the sender at {self._sender} has fallen silent; giving up after {receiver.timeout:g} s"
+            return (
+                f"the sender at {self._sender} has fallen silent, or the way from it is cut; "
+                f"giving up after {receiver.timeout:g} s"
+            )
         if obstacle := self._obstacle():
             return obstacle
         waiting = receiver.status.phase == wire.WAITING if receiver.status else not receiver.intake.packets

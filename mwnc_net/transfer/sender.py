@@ -235,9 +235,8 @@ class Sender:
         if started and receivers < (self._options.wait or 0):
             text = f"--max-wait is over: starting with {receivers} of {self._options.wait} receivers"
             self._teller.notify("warning", text)
-        self._teller.progress(
-            now, phases[self._phase], source.label, done, source.length, window.loss, receivers
-        )
+        loss = 0.0 if self._options.one_way else window.loss  # there it is a margin, not a measurement
+        self._teller.progress(now, phases[self._phase], source.label, done, source.length, loss, receivers)
         if error := self._sockets.failure:
             self._failing_since = min(self._failing_since, now)
             patience = transmitter.settings.silence
@@ -299,7 +298,7 @@ class Sender:
             seconds=max(0.0, now - transmitter.began),
             packets=schedule.slot,
             beacons=transmitter.beacons,
-            loss=transmitter.steering.mean_loss,
+            loss=0.0 if self._options.one_way else transmitter.steering.mean_loss,
             dropped=transmitter.dropped + self._unauthentic,
             confirmed=bool(members),
             receivers=tuple(verdicts.roll_entry(member, transmitter, now) for member in members),

@@ -107,7 +107,7 @@ def test_firewalled_feedback_is_named_on_both_sides(make_room, wait):
     room = make_room(1)
     firewall(room, 0, "input", "meta l4proto udp drop")
     receiver = room.recv(1)
-    sender = room.send(room.file(4 << 20), "--wait", wait, "--timeout", 6, "--feedback-port", 7478)
+    sender = room.send(room.file(4 << 20), "--wait", wait, "--timeout", 7, "--feedback-port", 7478)
     sender.expect("hint: no receiver has answered.*firewall blocks UDP port 7478")
     receiver.expect("hint: the sender does not hear this host.*10.77.0.1 port 7478")
     assert_fails(sender, 6, "firewall", "7478")

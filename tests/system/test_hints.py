@@ -2,7 +2,7 @@
 
 import subprocess
 
-from tests.system.room import assert_copies, assert_fails, complaints, feed
+from tests.system.room import WATCHED, assert_copies, assert_fails, complaints, feed, progress, reach
 
 
 def test_two_sides_on_different_groups_each_point_at_the_group(make_room):
@@ -35,6 +35,15 @@ def test_max_wait_starts_without_the_missing(room):
     sender = room.send(source, "--wait", 2, "--max-wait", 2)
     assert_copies(source, receiver)
     sender.finish().expect("warning: .*1 of 2 receivers")
+
+
+def test_a_receiver_shows_its_loss_even_while_that_passes_for_congestion(make_room):
+    room = make_room(1, mbit=4)
+    receiver = room.recv(1, *WATCHED)
+    room.send(room.file(8 << 20), "--wait", 1)
+    reach(receiver, 0.01)
+    room.lan.lose(down=0.9)
+    assert any(progress(receiver)["loss"] > 0.3 for _ in range(100))
 
 
 def test_a_pause_in_a_stream_is_no_silence(room):

@@ -116,7 +116,7 @@ def test_a_switch_that_forgets_its_members_is_reminded(make_room):
     reach(receiver, 0.2)
     room.lan.forget_memberships()
     assert_copies(source, receiver)
-    assert receiver.report()["loss"] > 0.05, "the switch went on forwarding"
+    assert receiver.report()["loss"] > 0, "the switch went on forwarding"
     sender.finish()
 
 

@@ -79,6 +79,15 @@ def test_a_one_way_stream_rides_out_loss_below_its_margin(room):
         sender = room.send("-", "--one-way", "--rate", "10M", stdin=stdin)
     assert receiver.finish().output == source.read_bytes()
     assert "sent, unconfirmed" in sender.finish().lines[-1]
+    assert sender.report()["loss"] == 0
+
+
+def test_a_one_way_sender_on_the_wrong_interface_is_diagnosed_by_its_receiver(make_room):
+    room = make_room(1)
+    room.lan.add_decoy(0)
+    receiver = room.recv(1)
+    room.send(room.file(SIZE), "--one-way", "--rate", "500k")
+    receiver.expect("hint: only announcements arrive.*--interface")
 
 
 @pytest.mark.parametrize("stream", [False, True], ids=["file", "stream"])
@@ -122,6 +131,7 @@ def test_a_live_receiver_skips_an_outage_and_accounts_for_it(make_room):
     assert receiver.finish().output == after
     assert (receiver.report()["gaps"], receiver.report()["skipped"]) == (1, len(lost))
     assert room.roll(sender.finish())[1]["state"] == "gaps"
+    assert sender.lines[-1] == "Verified copies: 0 of 1, and 1 with gaps"
 
 
 @pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs ffmpeg")

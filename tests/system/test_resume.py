@@ -89,6 +89,7 @@ def test_a_late_join_a_restart_and_two_outages_all_end_in_verified_copies(make_r
     assert_copies(source, steady, restarted, cut_off, late)
     assert [entry["state"] for entry in room.roll(sender.finish()).values()] == ["verified"] * 4
     assert "cannot send on eth0" in sender.log
+    assert not any("does not hear this host" in receiver.log for receiver in (restarted, late))
 
 
 def test_a_late_joiner_gets_all_of_a_stream_while_history_lasts(room):
