@@ -30,8 +30,11 @@ _LONGEST_GATHER = 10.0
 _LONGEST_HUSH = 1.0
 """Seconds between statuses in a long round, so that receivers know that the session lives."""
 _CLOSE_COPIES = 8
+_OVERDUE_CLOSE_COPIES = 160
+"""The receiver that must hear this one may be losing 95%."""
 _STATUS_SIZE = len(wire.encode(0, wire.Status._make([0] * len(wire.Status._fields))))
 _LONGEST_ROUND = 1.0
+_LOST_TOUCH = "the sender stopped hearing this receiver, and has ended"
 
 
 class Output(NamedTuple):
@@ -113,7 +116,8 @@ class Transmitter:
     def _close(self, outcome: Outcome, reason: str) -> None:
         if self.outcome is None:
             self.outcome = outcome
-            self._farewell = [self._encode(wire.Close(wire.clip_text(reason)))] * _CLOSE_COPIES
+            copies = _OVERDUE_CLOSE_COPIES if outcome == "overdue" else _CLOSE_COPIES
+            self._farewell = [self._encode(wire.Close(wire.clip_text(reason)))] * copies
 
     def poll(self, now: float) -> Output:
         if self.outcome is None:
@@ -176,7 +180,10 @@ class Transmitter:
         elif roll.members and not roll.working and (settings.wait != 0 or now > self.began + _GATHER):
             self._close("finished", "the sender has finished")
         elif now - max(self.began, self.last_heard or self.began) > settings.silence:
-            self._close("unheard", "the sender heard no receiver, and gave up")
+            if self.phase == wire.ENDED and roll.working < len(roll.members):  # the rest have left, as due
+                self._close("finished", _LOST_TOUCH)
+            else:
+                self._close("unheard", "the sender heard no receiver, and gave up")
         elif self.phase == wire.ENDED:
             self._linger(now)
 
@@ -198,8 +205,12 @@ class Transmitter:
             self._close("overdue", "the sender has ended: this receiver was slower than its --min-rate")
         elif self._roll_call:
             patience = settings.silence + 2 * spread_for(len(self.roll.members))
-            if self.roll.members and now > max(self.ended, self.roll.last_working) + patience:
-                self._close("finished", "the sender stopped hearing this receiver, and has ended")
+            # Beacons count too: a very lossy member may not yet have heard of the end, and so not spoken.
+            if (
+                self.roll.members
+                and now > max(self.ended, self.roll.last_working, self._last_needy) + patience
+            ):
+                self._close("finished", _LOST_TOUCH)
         elif self.last_heard and now > max(self.ended, self._last_needy) + 2 * self.rounds.lull:
             self._close("finished", "the sender heard no more beacons, and has ended")
 

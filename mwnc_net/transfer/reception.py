@@ -192,7 +192,8 @@ class Reception:
                 "send with a lower --lambda, or receive a stream with --live"
             )
         return IncompleteError(
-            f"a gap of {show_size(failure.size)} is past the sender's history: --live starts now and skips gaps"
+            f"a gap of {show_size(failure.size)} is past the sender's history: "
+            "--live starts now and skips gaps"
         )
 
     def on_datagrams(self, datagrams: list[bytes], arrived: float) -> None:

@@ -280,7 +280,10 @@ class Sender:
                 f"one that stays silent for {transmitter.settings.silence:g} s is given up"
             )
         if transmitter.phase == wire.SENDING and now - heard > HINT_AFTER:
-            return f"no feedback for {HINT_AFTER:g} s: the receivers are gone, or UDP port {port} here is cut off"
+            return (
+                f"no feedback for {HINT_AFTER:g} s: "
+                f"the receivers are gone, or UDP port {port} here is cut off"
+            )
         if transmitter.schedule.window.blocked and transmitter.rounds.stragglers_lead:
             return "waiting for a receiver whose disk or reader is slow"
         return None

@@ -111,9 +111,10 @@ class Station:
                 f"the sender at {printable(offer.origin[0])} does not answer: a firewall blocks its UDP port "
                 f"{offer.announce.feedback_port}, or this is a recording of an old session"
             )
+        where = ", ".join(self.sockets.interfaces) or "unicast only"
         named = "" if self.options.name is None else f" named {printable(self.options.name)!r}"
         return (
-            f"no sender{named} heard on {self.sockets.group} ({', '.join(self.sockets.interfaces) or 'unicast only'}). "
+            f"no sender{named} heard on {self.sockets.group} ({where}). "
             "If one is running, compare --group and --interface, and look for a firewall: try `mwnc doctor`"
         )
 

@@ -40,11 +40,10 @@ def change_in_words(change: str, member: Member, least_rate: float) -> str:
 
 def roll_entry(member: Member, transmitter: Transmitter, now: float) -> RollEntry:
     state: Literal["verified", "gaps", "failed", "incomplete", "silent"]
+    quiet = now - max(member.heard, transmitter.ended) > transmitter.settings.silence
     if member.answer.state in _STATES:
         state, detail = _STATES[member.answer.state], printable(member.answer.detail)
-    elif transmitter.outcome in ("finished", "unheard") or (
-        now - max(member.heard, transmitter.ended) > transmitter.settings.silence
-    ):
+    elif transmitter.outcome in ("finished", "unheard") or (quiet and not member.straggler):
         state, detail = "silent", "it stopped answering"
     elif transmitter.outcome == "overdue":
         state, detail = "incomplete", f"it was slower than {show_rate(transmitter.settings.least_rate)}"
