@@ -177,7 +177,8 @@ def link(
         _limit(lan, where, mbit)
         lan.lose(down=loss)
         size = seconds * mbit * 1e6 / 8 * 0.94 * (1 - loss)
-        return _against_fixed(lan, size, [mbit * share for share in FIXED_SHARES[where]])
+        room = mbit if where == "own" else mbit / (1 - loss)  # the switch loses packets before its port
+        return _against_fixed(lan, size, [room * share for share in FIXED_SHARES[where]])
 
 
 def unlimited(seconds: float) -> Row:
