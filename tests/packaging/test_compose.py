@@ -107,11 +107,16 @@ def built(command, base_image, packages, tmp_path_factory):
         wanted = ("--only-binary", ":all:", "--python-version", version)
         pip("download", *wanted, "--dest", folder / "wheels", packages.wheel)
     project = Project(command, folder, base_image)
+    log = ""
     try:
-        project.run("build")
+        log = project.run("build")
         yield project
     finally:
         project.down("--volumes", "--rmi", "local")
+        # Without BuildKit, the build stage stays behind as an image with no name.
+        for image in run("docker", "images", "--quiet", "--filter=dangling=true").stdout.split():
+            if f"---> {image}" in log:
+                run("docker", "rmi", image, check=False)
 
 
 @pytest.fixture
