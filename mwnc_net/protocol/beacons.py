@@ -11,8 +11,9 @@ _SILENCED_SECONDS = 1.0
 _INSISTING_RATE = 5.0
 """Beacons a second past the quota, from a whole group that is being silenced."""
 _SMALL_GROUP = 64
-"""Up to this size, loss alone is news. Loss that all share raises every estimate at once, and late in a round
-most timers run out within one round trip. In a larger group a lossy receiver is heard once it lags."""
+"""Late in a round most timers run out within one round trip, so news that reached everyone just then would
+set off a burst. In a larger group than this, only those who were in need when the round opened have news,
+and loss alone is none: a lossy receiver is heard once it lags."""
 
 
 class BeaconTimer:
@@ -21,16 +22,17 @@ class BeaconTimer:
         self.round: int | None = None
         self.due = math.inf
         self._heard = 0
+        self._needy = True
         self._silenced_since = self._last_turn = math.inf
 
     def is_new(self, number: int) -> bool:
         return self.round is None or wire.signed(number - self.round) > 0
 
-    def start(self, number: int, status: wire.Status, urgency: float, now: float) -> None:
+    def start(self, number: int, status: wire.Status, urgency: float, needy: bool, now: float) -> None:
         """Draw a wait that is rarely short (RFC 5401, 3.2.2), and shorter for the needy."""
         steepness = math.log(max(1, status.group)) + 1
         luck = math.log1p(self._chance.random() * math.expm1(steepness)) / steepness
-        self.round, self._heard = number, 0
+        self.round, self._heard, self._needy = number, 0, needy or status.group <= _SMALL_GROUP
         self.due = now + status.backoff_us / 1e6 * (_BIAS * (1 - urgency) + (1 - _BIAS) * luck)
 
     def hear_relay(self, heard: int) -> None:
@@ -42,6 +44,7 @@ class BeaconTimer:
     def may_speak(self, news: bool, straggler: bool, status: wire.Status, now: float) -> bool:
         """Once a round. Others who always fill the quota first must not silence this receiver for ever."""
         heard, waited, self._last_turn = self.heard(straggler), now - self._last_turn, now
+        news &= self._needy
         if not (heard and news and heard >= status.quota):
             self._silenced_since = math.inf
             return news or not heard

@@ -188,7 +188,8 @@ class Receiver:
         else:
             lossy = wire.from_share(self.path.loss.surely) >= status.loss > 0
             urgency = max(0.5 * lossy, 0.7 * min(1.0, (self.head - seen) / self.announce.span))
-        self._timer.start(number, status, urgency, now)
+        lagging = self._lagging() or seen < status.head - status.unconfirmed
+        self._timer.start(number, status, urgency, urgency >= 0.8 or lagging, now)
         if status.group <= status.quota:
             self._timer.due = min(self._timer.due, overdue)
         if not self._accepted or self._concluded < math.inf:
@@ -259,11 +260,8 @@ class Receiver:
         assembly, decoder, path = self.assembly, self.assembly.decoder, self.path
         sample = path.measure()
         self.standing.judge(path, status.rate_kbits * 1e3, assembly.ready >= BLOCK, now)
-        settled, span = self.settled, self.announce.span
+        settled = self.settled
         urgent, catch_up = assembly.needs(settled, self._in_step())
-        undecoded = min(8 * span, self.announce.window // 4)
-        lagging = self.head - decoder.seen > span * 5 // 8 or decoder.seen - decoder.decoded > undecoded
-        fits = self.head <= decoder.taken + self.announce.window
         beacon = wire.Beacon(
             straggler=self.standing.straggler,
             round=self._timer.round or 0,
@@ -271,7 +269,7 @@ class Receiver:
             slot=path.slot % wire.WRAP,
             seen=decoder.seen,
             limit=self._limit(),
-            deficit=decoder.missing(settled, self.head) if lagging and fits and self._follows(settled) else 0,
+            deficit=decoder.missing(settled, self.head) if self._lagging() else 0,
             loss=wire.from_share(path.loss.surely),
             sent_kbits=wire.kbits(sample.sent_rate) if sample else 0,
             follow=sample.follow_field if sample else 0,
@@ -281,11 +279,14 @@ class Receiver:
         )
         return beacon, wish(sample) if sample else math.inf
 
-    def _follows(self, settled: int) -> bool:
-        """Whether the window's own repair is falling behind here, rather than some older hole waiting."""
-        middle = self.head - self.announce.span * 5 // 8
-        decoder = self.assembly.decoder
-        return decoder.seen >= settled or decoder.missing(settled, middle) > 0
+    def _lagging(self) -> bool:
+        """Whether the window's own repair is falling behind here. An older hole that waits is not that."""
+        decoder, span, window = self.assembly.decoder, self.announce.span, self.announce.window
+        if self.head > decoder.taken + window:
+            return False
+        if decoder.seen >= self.settled and decoder.seen - decoder.decoded > min(8 * span, window // 4):
+            return True
+        return decoder.missing(self.settled, max(0, self.head - span * 5 // 8)) > 0
 
     def _echo(self, now: float) -> int:
         return (self.path.stamp + int((now - self.path.arrived) * 1e6)) % wire.WRAP

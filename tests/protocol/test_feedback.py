@@ -1,10 +1,12 @@
 """Beacons, the relay and the roll call."""
 
+import itertools
+
 import pytest
 
 from mwnc_net.protocol import wire
 from mwnc_net.protocol.beacons import BeaconTimer
-from tests.virtual import assert_all_whole, content, session, states
+from tests.virtual import assert_all_whole, content, is_data, session, states
 
 
 def beacons_a_round(receivers, **settings):
@@ -126,3 +128,20 @@ def test_receivers_give_up_on_a_dead_sender():
     network.run(until=60)
     assert host.receiver.failure.kind == "silence"
     assert 3.9 < host.ended_at < 4.6
+
+
+def test_an_outage_that_strikes_everyone_in_mid_round_sets_off_no_burst():
+    network, sender = session(content(4500), wait=150, slots_a_second=16000)
+    for _ in range(150):
+        sender.add_receiver("delay 1ms", "delay 1ms", keep_output=False)
+    transmitter, counts = sender.transmitter, {}
+    sender.on_poll = lambda: counts.update({transmitter.rounds.number: transmitter.beacons})
+    network.run(until=5, stop=lambda: transmitter.rounds.number == 4)
+    opened, backoff = transmitter.rounds.opened, transmitter.rounds.backoff
+    # Long enough for the holes to leave the window, and so become needs, near the end of the back-off.
+    network.at(opened - 0.001, lambda: setattr(sender.link, "keeps", lambda d: not is_data(d)))
+    network.at(opened + 0.85 * backoff, lambda: setattr(sender.link, "keeps", None))
+    network.run(until=20)
+    assert list(states(sender).values()) == [wire.VERIFIED] * 150
+    totals = list(counts.values())
+    assert max(later - earlier for earlier, later in itertools.pairwise(totals)) <= 12
