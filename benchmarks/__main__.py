@@ -19,7 +19,7 @@ STREAMERS = "mwnc", "norm:16:8", "norm:32:16", "norm:8:5"
 
 
 class Suite:
-    """Each part yields `(case, tool, figures)` for one repeat. Tools take turns, so all meet the same drift."""
+    """Each part yields `(case, tool, figures)` for one repeat. Tools take turns, to share any drift."""
 
     def __init__(self, scratch, tools):
         self._scratch, self._tools = scratch, tools

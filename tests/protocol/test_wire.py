@@ -16,11 +16,13 @@ VECTORS = {
 }
 URGENT, CATCH_UP = [wire.Need(0, 1, 2)], [wire.Need(1 << 32, 3, 128)]
 MESSAGES = [
-    wire.Announce(2, 1442, 28, 256, 16384, 16384, 100000, 1000, 5000, 40000, 1800000000, 1000, 0, 0, 2, b"lab", b"\1\2"),
+    wire.Announce(2, 1442, 28, 256, 16384, 16384, 100000, 1000, 5000, 40000, 1800000000,
+                  1000, 0, 0, 2, b"lab", b"\1\2"),
     wire.Status(1, 5, 2000, 10, 3, 3, 1, 0, 0, 50000, 6554, 2, 8000, 8, 4, 1, 2, 16386, 6554, 0xFFFFFFFF),
     wire.Close(b"bye"),
     wire.Ack(TOKEN, 1),
-    wire.Beacon(0, 5, 2500, 10, 2, 16386, 0, 6554, 49000, 1000, 300, wire.pack_needs(URGENT), wire.pack_needs(CATCH_UP)),
+    wire.Beacon(0, 5, 2500, 10, 2, 16386, 0, 6554, 49000, 1000, 300,
+                wire.pack_needs(URGENT), wire.pack_needs(CATCH_UP)),
     wire.Answer(9, TOKEN, 1, 0, 0, 1200, 0, 0, b"pc1", b""),
     wire.Challenge(TOKEN),
 ]  # fmt: skip
