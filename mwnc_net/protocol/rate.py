@@ -9,7 +9,7 @@ import math
 from collections import deque
 from random import Random
 
-from .loss import DROPS
+from .loss import DROPS, MAYBE_DROPS
 from .path import Sample
 
 INITIAL_RATE = 4e6
@@ -72,6 +72,9 @@ class RateControl:
         self._least_queue: float | None = None  # since a rest began, until its end has been heard of
         self._depth = math.inf  # the queue at which packets are dropped
         self._carried = self._carried_at_rest = self._carried_at_cut = 0.0
+        self._jitter = 0.0  # by which the queue changes from sample to sample
+        self._missed = 0.0  # the share of allowed slots that went unused
+        self._doubted = 0.0  # the rate carried in the sample before, if that one hinted at drops
         self._clear = 0.0  # rounds' worth of packets that met no queue
         self._sampled = self._queued = self._rest_began = self._dropped = -math.inf
         self._stale_before = -math.inf  # samples begun earlier show a rate that has been given up
@@ -92,9 +95,10 @@ class RateControl:
         self.heard()
         began, self._sampled = min(ended, max(self._sampled, ended - 1.0)), ended
         self._observe(sample.queue, ended, round_trip, now)
+        doubted, self._doubted = self._doubted, sample.carried if sample.drops == MAYBE_DROPS else 0.0
         if sample.drops == DROPS and began > self._dropped:
             if began >= self.rest_until:
-                self._answer_drops(sample, now)
+                self._answer_drops(sample, doubted, now)
             else:  # they came before the rest, so the queue held no more than this and may be empty by now
                 self._note_drops(now)
                 self._carried_at_cut = self._carried
@@ -110,6 +114,8 @@ class RateControl:
 
     def _observe(self, queue: float, ended: float, round_trip: float, now: float) -> None:
         self._bare_trips.append(max(0.0, round_trip - queue))
+        if self._queues:
+            self._jitter += (min(_NOISE / 2, abs(queue - self._queues[-1])) - self._jitter) / 8
         self._queues.append(queue)
         self._foreign = min(self._foreign, queue)
         if self._least_queue is not None:
@@ -129,12 +135,15 @@ class RateControl:
         allowance = _LEAST_QUEUE + _CLAIM * (min(self._bare_trips) + self._foreign)
         allowance = min(allowance, max(_LEAST_QUEUE / 2, 0.4 * self._depth)) + 2 * _PACKET_BITS / rate
         # Between rests it is so many bits rather than seconds, so that flows with unlike aims can settle.
-        return allowance * min(3.0, max(0.5, (self._carried_at_rest or rate) / rate))
+        allowance *= min(3.0, max(0.5, (self._carried_at_rest or rate) / rate))
+        return max(allowance, min(allowance + 2 * self._jitter, 0.6 * self._depth))
 
     def _steer(self, sample: Sample, began: float, ended: float, now: float) -> None:
         carried, allowance = max(TRICKLE, sample.carried), self._allowance()
         sent, allowed = self._ledger.since(began)
         filled, self.blocked = self.blocked or sent > 0.8 * allowed, False
+        if allowed > 0:
+            self._missed += (min(0.4, max(0.0, 1 - sent / allowed)) - self._missed) / 4
         own = sample.queue - self._foreign
         # A sample gives its least queue. If the path fell behind, it ended with more.
         growth = 0.0 if sample.drops else max(0.0, (ended - began) * (sample.sent_rate / carried - 1))
@@ -147,7 +156,7 @@ class RateControl:
             self._grow(carried * (_SEARCH_GAIN if own + growth < allowance else 1.25))
         elif not filled and own < allowance + _IDLE_TOLERANCE:
             self._carried = max(self._carried, carried)
-            self._grow(carried * self._probe(1.0) if own < allowance + _NOISE else carried)
+            self._grow(self._tried(carried) * self._probe(1.0) if own < allowance + _NOISE else carried)
         else:
             self._hold_queue(sample, growth, began, ended, now)
 
@@ -168,7 +177,7 @@ class RateControl:
             self._clear, self._queued = 0.0, now
             self.rate = min(_CEILING, max(TRICKLE, carried * (1 + min(0.25, max(-0.25, steer)))))
         else:
-            self._grow(carried * self._gain(steer, (ended - began) * carried / _PACKET_BITS, now))
+            self._explore(carried, steer, (ended - began) * carried / _PACKET_BITS, now)
         swollen = own > 2 * (allowance + _NOISE) and (standing > allowance or growth > 5 * _NOISE)
         if self._rest_is_due(swollen, min(self._bare_trips) + sample.queue, now):
             if swollen:
@@ -177,15 +186,19 @@ class RateControl:
             if self.loss > _LOSS_WORTH_A_DIP and self._foreign < _LEAST_QUEUE:
                 self._dip(self.rate, self.rate)
 
-    def _gain(self, steer: float, packets: float, now: float) -> float:
+    def _explore(self, carried: float, steer: float, packets: float, now: float) -> None:
         """For a round that met no queue of its own."""
         # Amid random loss, drops take many packets to notice. The rate must not outrun them.
-        gain = self._probe(min(1.0, max(0.0 if self.shallow and self.loss > 0.03 else 0.5, packets / 128)))
+        evidence = min(1.0, max(0.0 if self.shallow and self.loss > 0.03 else 0.5, packets / 128))
+        self._grow(self._tried(carried) * self._probe(evidence))
         if self._foreign > _LEAST_QUEUE:
-            return max(gain, 1 + 1.5 * steer)
-        if now < self._queued + 2 * _REST_EVERY and not self.shallow:
-            return max(gain, 1 + steer / 2)
-        return gain
+            self._grow(carried * (1 + 1.5 * steer))
+        elif now < self._queued + 2 * _REST_EVERY and not self.shallow:
+            self._grow(carried * (1 + steer / 2))
+
+    def _tried(self, carried: float) -> float:
+        """The rate to step up from. A busy host misses some slots at any rate, and must still rise."""
+        return max(carried, min(self.rate, carried / (1 - self._missed)))
 
     def _probe(self, evidence: float) -> float:
         """The longer no limit has shown, the bolder the next step."""
@@ -220,10 +233,11 @@ class RateControl:
         self.rate = max(TRICKLE, carried * max(0.4, min(_DIP, 0.9 * (1 - self.loss))))
         self._after_dip = afterwards
 
-    def _answer_drops(self, sample: Sample, now: float) -> None:
+    def _answer_drops(self, sample: Sample, doubted: float, now: float) -> None:
         rate = self._after_dip or self.rate
         # A sender that was held up did not learn that the path is slow.
         carried = max(sample.sent_rate, min(rate, self._carried)) * sample.follow
+        carried = max(carried, 0.8 * doubted)  # bursts make one sample a poor witness
         if not self.searching and now > self._dropped + _REST_EVERY:  # it may have been a long burst
             carried = max(carried, 0.6 * min(rate, self._carried))
         carried = max(TRICKLE, min(carried, max(rate, sample.sent_rate), _CEILING))
