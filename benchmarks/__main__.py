@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tests.lan import unavailable
 
-from . import alone, kernel, live, rate, report
+from . import alone, kernel, live, rate, report, stragglers
 from .race import Course, race, write_random
 from .tools import PEERS
 
@@ -56,6 +56,10 @@ class Suite:
                 if tool.split(":")[0] in self._tools:
                     yield case, tool, live.measure(tool, bursty)
 
+    def stragglers(self):
+        for fault in stragglers.FAULTS:
+            yield fault, "mwnc", stragglers.measure(fault, self._payload(stragglers.MIB))
+
     def encryption(self):
         for name, figures in alone.encryption(self._payload(1024), 1024).items():
             yield name, "mwnc", figures
@@ -74,7 +78,7 @@ class Suite:
         yield "idle receiver", "mwnc", alone.idle()
 
 
-REPEATED = "shaped", "unlimited", "live", "encryption", "growth", "shapes", "idle"
+REPEATED = "shaped", "unlimited", "live", "stragglers", "encryption", "growth", "shapes", "idle"
 SELF_CONTAINED = {"kernel": kernel.measure, "rate": rate.measure}
 
 
