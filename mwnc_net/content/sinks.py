@@ -4,6 +4,7 @@ import errno
 import os
 import stat
 from collections.abc import Callable
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 from .._errors import DestinationError, UsageError, VerificationError
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from .stored_sink import StoredSink
     from .stream_sink import StreamSink
 
-__all__ = ["Bytes", "Destination", "Folder", "Messages", "Output", "check_destination", "open_sink"]
+__all__ = ["Bytes", "Destination", "Folder", "Messages", "Output", "check_destination", "open_sink", "prepare_for"]
 
 
 def check_destination(destination: Destination) -> None:
@@ -48,6 +49,11 @@ def check_destination(destination: Destination) -> None:
         raise DestinationError(f"{shown(path)} is not a folder: to name one file, use --output") from None
     except OSError as error:
         raise unwritable(path, error) from error
+
+
+def prepare_for(destination: Destination) -> None:
+    """Loads the likeliest sink now, so that the sender does not have to wait for that."""
+    import_module(".folder_sink" if isinstance(destination, Folder | Output) else ".stream_sink", __package__)
 
 
 def _require_access(path: str | bytes, access: int) -> None:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 OnDatagrams = Callable[[list[bytes], Address, float], None]
 """Takes a run of datagrams from one origin, and the arrival of the last of them on the loop's clock."""
 
-BATCH = 256
+BATCH = 768
 # A stamp older than this more likely shows a step of the wall clock than a wait in the buffer.
 _OLDEST_STAMP = 30.0
 

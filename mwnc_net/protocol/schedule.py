@@ -13,7 +13,8 @@ from .window import Plan, Window
 _CATCH_UP_SHARE = 0.1
 _URGENT_SHARE = 0.85
 """With the share above, this leaves the window some slots whatever beacons ask for."""
-_MOST_SLOTS = 4 * MAX_BURST
+_MOST_SLOTS = 12 * MAX_BURST
+"""Reached only when the processor is the limit, and then the cost of a turn is what counts."""
 
 
 class Schedule:

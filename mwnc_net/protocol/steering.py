@@ -32,6 +32,7 @@ class Steering:
         self._held_back = 0.0  # symbols by which a limit has kept the window under the least rate
         self._forced = 0
         self._adapted = -1
+        self._rounds_since_gain = 0
         self.mean_loss = 0.0
         """The worst receiver's, over the symbols so far."""
         self._symbols = 0
@@ -47,6 +48,11 @@ class Steering:
     @property
     def searching(self) -> bool:
         return self._control.searching and not self._settings.rate
+
+    @property
+    def gaining(self) -> bool:
+        """Whether the rate has lately risen by much."""
+        return self._rounds_since_gain < 4
 
     def begin(self) -> None:
         self.mark = self._head_at_opening = self._schedule.window.head
@@ -135,6 +141,7 @@ class Steering:
             before = control.rate
             control.loss = self._schedule.window.loss
             control.update(tally.sample, tally.sampled, tally.round_trip, now)
+            self._rounds_since_gain = 0 if control.rate > 1.3 * before else self._rounds_since_gain + 1
             if not rounds.stragglers_lead:
                 control.rate = max(control.rate, min(before, self._settings.least_rate / 2))
         elif tally.heard:

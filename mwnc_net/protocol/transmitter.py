@@ -242,7 +242,8 @@ class Transmitter:
         if self.phase == wire.ENDED and not schedule.repairing:
             usual = 0.010
         elif self.steering.searching:
-            usual = min(0.1, max(0.010, 14 * slot_time))
+            # A search that has stopped gaining is held by the processor or the source, and is in no hurry.
+            usual = min(0.1, max(0.010 if self.steering.gaining else 0.050, 14 * slot_time))
         else:
             usual = min(0.1, max(0.025, 192 * slot_time))
         if self.settings.passes:  # nobody answers, so a round is only the interval between statuses

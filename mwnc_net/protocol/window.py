@@ -12,7 +12,8 @@ Plan = list[tuple[int, int, int]]
 Emit = Callable[[Encoder, Plan], int]
 """Sends the packets of a plan, and returns the slot after the last."""
 
-READ_SYMBOLS = 512
+READ_BYTES = 2 << 20
+_STREAM_READ_AHEAD = 256
 
 
 class Window:
@@ -22,8 +23,9 @@ class Window:
         self._settings = settings
         self._span = settings.span
         self._stream = settings.length is None
-        self._read_ahead = READ_SYMBOLS // 2 if self._stream else READ_SYMBOLS * 3 // 2
-        one_read = MAX_READ // settings.payload + 2 if self._stream else READ_SYMBOLS
+        self._read_symbols = READ_BYTES // max(settings.payload, 1024)
+        self._read_ahead = _STREAM_READ_AHEAD if self._stream else self._read_symbols
+        one_read = MAX_READ // settings.payload + 2 if self._stream else self._read_symbols
         capacity = settings.history + self._read_ahead + one_read
         self.encoder = Encoder(settings.session, settings.payload, capacity, start)
         self._injection = Injection(1.0, chance if settings.bernoulli else None)
@@ -44,7 +46,7 @@ class Window:
         loaded = self.encoder.loaded
         if self.exhausted or loaded - self.head >= self._read_ahead:
             return None
-        return self.offset(loaded), MAX_READ if self._stream else READ_SYMBOLS * self._settings.payload
+        return self.offset(loaded), MAX_READ if self._stream else self._read_symbols * self._settings.payload
 
     def supply(self, offset: int, data: bytes) -> None:
         if offset != self.offset(self.encoder.loaded):

@@ -5,7 +5,7 @@ from contextlib import closing
 
 from .._errors import MwncError, UsageError
 from ..content.base import StaleResumeError
-from ..content.sinks import Bytes, Destination, Folder, Messages, Output, check_destination
+from ..content.sinks import Bytes, Destination, Folder, Messages, Output, check_destination, prepare_for
 from ..protocol import wire
 from ..protocol.listener import Offer
 from ..protocol.settings import DEFAULT_TIMEOUT
@@ -90,6 +90,7 @@ def _open_station(destination: Destination, options: ReceiveOptions, on_event: O
     station = Station(options, on_event)
     try:
         check_destination(destination)
+        prepare_for(destination)
         station.say_ready()
     except BaseException:
         station.close()

@@ -24,10 +24,10 @@ from .station import Station
 
 _ABANDONED_AFTER = 2.0
 _REJOIN_AFTER = 1.0
-_WRITE_BYTES = 512 << 10
+_WRITE_BYTES = 1536 << 10
 """Stored content gathers to this size, since each write costs a trip to another thread."""
 _LONGEST_NAP = 0.012
-_NAP_PACKETS = 176
+_NAP_PACKETS = 512
 
 
 class SupersededError(IncompleteError):
@@ -61,6 +61,7 @@ class Reception:
         self._summary: Summary | None = None
         self._writable = asyncio.Event()
         self._write_symbols = 1 if self._stream else max(1, _WRITE_BYTES // offer.announce.payload)
+        self._take_symbols = 2 * _WRITE_BYTES // max(offer.announce.payload, 1024)
         self._written = self._resumed = 0
         self._concluded = self._superseded = False
         self._sink_busy_since = math.inf
@@ -131,7 +132,7 @@ class Reception:
         self._next_tick = -math.inf
         while not receiver.complete:
             now = self._loop.time()
-            piece = receiver.take(now)
+            piece = receiver.take(now, self._take_symbols)
             if receiver.skipped:
                 receiver.skipped = False
                 sink.skip()
@@ -204,7 +205,9 @@ class Reception:
         # Waking up costs more than a packet does. Only a stream that trickles needs each at once.
         status = receiver.status
         if status and status.phase == wire.SENDING and len(datagrams) >= (16 if self._stream else 2):
-            slot_time = (self._offer.announce.payload * 8) / (max(1, status.rate_kbits) * 1e3)
+            sample = receiver.path.sample
+            rate = sample.sent_rate if sample else max(1, status.rate_kbits) * 1e3
+            slot_time = self._offer.announce.payload * 8 / rate
             room = min(_NAP_PACKETS, sockets.buffer_packets // 4)
             if (nap := min(0.001 if self._stream else _LONGEST_NAP, room * slot_time)) >= 0.0005:
                 sockets.nap(nap)
