@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tests.lan import unavailable
 
-from . import alone, kernel, live, rate, report, stragglers
+from . import alone, bare, kernel, live, rate, report, stragglers
 from .race import Course, race, write_random
 from .tools import PEERS
 
@@ -47,8 +47,10 @@ class Suite:
 
     def unlimited(self):
         yield from self._races(UNLIMITED, limit=90)
-        course = Course(1, 1024, offload=True)
-        yield str(course), "mwnc", race("mwnc", course, self._payload(1024))
+        offloaded = Course(1, 1024, offload=True)
+        yield str(offloaded), "mwnc", race("mwnc", offloaded, self._payload(1024))
+        for course in (*UNLIMITED[:2], offloaded):
+            yield str(course), "bare sockets", bare.measure(course)
 
     def live(self):
         for case, bursty in (("10% loss", False), ("10% loss in bursts of 4", True)):

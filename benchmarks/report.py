@@ -54,7 +54,7 @@ def table(rows):
 
 def bars(axes, rows, figure, title, label):
     groups = grouped(rows)
-    tools = list(dict.fromkeys(tool for _, tool in groups))
+    tools = list(dict.fromkeys(tool for _, tool in groups if tool.split(":")[0] in COLOURS))
     cases = [case for case, tool in groups if tool == tools[-1]]
     width = 0.84 / len(tools)
     for place, tool in enumerate(tools):

@@ -40,35 +40,59 @@ def _without_blocking(call: Callable[..., T], fd: int, argument: object) -> T:
         os.set_blocking(fd, True)
 
 
-async def _ready(fd: int, writing: bool) -> None:
+async def _writable(fd: int) -> None:
     loop = asyncio.get_running_loop()
-    add, remove = (loop.add_writer, loop.remove_writer) if writing else (loop.add_reader, loop.remove_reader)
     ready: asyncio.Future[None] = loop.create_future()
-    add(fd, lambda: None if ready.done() else ready.set_result(None))
+    loop.add_writer(fd, lambda: None if ready.done() else ready.set_result(None))
     try:
         await ready
     finally:
-        remove(fd)
+        loop.remove_writer(fd)
+
+
+class _Watch:
+    """Stays on the loop between reads, since a live stream makes hundreds a second."""
+
+    def __init__(self, fd: int) -> None:
+        self._fd, self._loop = fd, asyncio.get_running_loop()
+        self._watching = False
+
+    async def read(self) -> bytes:
+        """Waiting comes first: a FIFO that has had no writer yet reads as if it had ended."""
+        self._wanted: asyncio.Future[bytes] = self._loop.create_future()
+        if not self._watching:
+            self._loop.add_reader(self._fd, self._on_readable)
+            self._watching = True
+        return await self._wanted
+
+    def _on_readable(self) -> None:
+        if self._wanted.done():
+            return self.stop()
+        try:
+            self._wanted.set_result(_without_blocking(os.read, self._fd, _CHUNK))
+        except BlockingIOError:
+            pass
+        except OSError as error:
+            self._wanted.set_exception(error)
+
+    def stop(self) -> None:
+        if self._watching:
+            self._watching = False
+            self._loop.remove_reader(self._fd)
 
 
 async def read_descriptor(fd: int) -> AsyncIterator[bytes]:
     """Yields bytes as soon as there are any. The descriptor stays open."""
-    worker = Worker()  # whose thread starts only if it is used
+    worker, watch = Worker(), _Watch(fd)  # the worker's thread starts only if it is used
     try:
         threaded = _prepare(fd)
         while True:
-            if not threaded:
-                try:
-                    # Waiting comes first: a FIFO that has had no writer yet reads as if it had ended.
-                    await _ready(fd, writing=False)
-                except PermissionError:  # epoll refuses /dev/null and its like
-                    threaded = True
             try:
+                data = await (worker.run(os.read, fd, _CHUNK) if threaded else watch.read())
+            except PermissionError:
                 if threaded:
-                    data = await worker.run(os.read, fd, _CHUNK)
-                else:
-                    data = _without_blocking(os.read, fd, _CHUNK)
-            except BlockingIOError:
+                    raise
+                threaded = True  # epoll refuses /dev/null and its like
                 continue
             if not data:
                 return
@@ -76,6 +100,7 @@ async def read_descriptor(fd: int) -> AsyncIterator[bytes]:
     except OSError as error:
         raise SourceError(f"cannot read the input: {reason(error)}") from error
     finally:
+        watch.stop()
         worker.abandon()
 
 
@@ -102,7 +127,7 @@ class DescriptorWriter:
                         else self._put(view)
                     )
                 except BlockingIOError:
-                    await _ready(self._fd, writing=True)
+                    await _writable(self._fd)
                 else:
                     view = view[done:]
         except OSError as error:

@@ -17,7 +17,16 @@ if TYPE_CHECKING:
     from .stored_sink import StoredSink
     from .stream_sink import StreamSink
 
-__all__ = ["Bytes", "Destination", "Folder", "Messages", "Output", "check_destination", "open_sink", "prepare_for"]
+__all__ = [
+    "Bytes",
+    "Destination",
+    "Folder",
+    "Messages",
+    "Output",
+    "check_destination",
+    "open_sink",
+    "prepare_for",
+]
 
 
 def check_destination(destination: Destination) -> None:

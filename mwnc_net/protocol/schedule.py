@@ -33,6 +33,7 @@ class Schedule:
         self._repeated, self._repeats = 0, max(0, settings.passes - 1) * self._blocks
         self._out: list[bytes] = []
         self._stamp = self._relay = 0
+        self._injected = -math.inf
 
     def start_at(self, index: int) -> None:
         self.window = Window(self._settings, self._chance, index)
@@ -57,7 +58,10 @@ class Schedule:
     def next_send(self) -> float:
         if backlog := self._backlog():
             return self.pacer.time_for(min(backlog, self.pacer.burst))
-        return self.pacer.time_for(2) if self.window.spare > 0 else math.inf
+        if self.window.spare <= 0:
+            return math.inf
+        # Spare repair does most good right behind a symbol, so it leaves alone only once the source pauses.
+        return max(self.pacer.time_for(2), self._injected + 2 * self.pacer.slot_time)
 
     def send(self, now: float, relay: int) -> list[bytes]:
         if now < self.next_send():
@@ -74,7 +78,10 @@ class Schedule:
                 used = lane.send(min(left, int(credit)), window, self._emit)
                 self._credit[lane] = min(2.0, credit - used)
                 left -= used
+        head = window.head
         left -= window.send(left, self._emit)
+        if window.head > head:
+            self._injected = now
         left -= self.urgent.send(left, window, self._emit)
         # Spare repair leaves one slot, so that it never delays the next symbol of a live stream.
         left -= window.send_spare(left - 1, self._emit)

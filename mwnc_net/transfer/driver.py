@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, Literal, ParamSpec
 
 from .._errors import MwncError
+from ..protocol.pacer import MAX_BURST
 from .events import Event, Notice, OnEvent, Progress
 from .results import ReceiveResult, SendResult
 
@@ -20,7 +21,7 @@ _STALLED_AFTER = 2.0
 
 
 class Alarm:
-    """One timer that only ever moves earlier. Its callback must cope with coming early."""
+    """One timer. Its callback must cope with coming early."""
 
     def __init__(self, callback: Callable[[], None]) -> None:
         self._loop = asyncio.get_running_loop()
@@ -28,7 +29,13 @@ class Alarm:
         self._handle: asyncio.Handle | None = None
         self._when = math.inf
 
+    def move(self, when: float) -> None:
+        if when > self._when:
+            self.cancel()
+        self.set(when)
+
     def set(self, when: float) -> None:
+        """Unless it is already set for earlier."""
         if when < self._when:
             self.cancel()
             self._when = when
@@ -152,6 +159,14 @@ class Teller:
                 receivers=receivers,
             )
         )
+
+
+def in_slices(datagrams: list[bytes]) -> Iterator[list[bytes]]:
+    """Empties the list as it goes, so that what is made from one slice reuses memory still in the cache."""
+    while datagrams:
+        piece = datagrams[:MAX_BURST]
+        del datagrams[:MAX_BURST]
+        yield piece
 
 
 def describe(error: BaseException) -> str:

@@ -26,7 +26,7 @@ _ABANDONED_AFTER = 2.0
 _REJOIN_AFTER = 1.0
 _WRITE_BYTES = 1536 << 10
 """Stored content gathers to this size, since each write costs a trip to another thread."""
-_LONGEST_NAP = 0.012
+_USUAL_NAP, _LONGEST_NAP = 0.012, 0.030
 _NAP_PACKETS = 512
 
 
@@ -209,7 +209,9 @@ class Reception:
             rate = sample.sent_rate if sample else max(1, status.rate_kbits) * 1e3
             slot_time = self._offer.announce.payload * 8 / rate
             room = min(_NAP_PACKETS, sockets.buffer_packets // 4)
-            if (nap := min(0.001 if self._stream else _LONGEST_NAP, room * slot_time)) >= 0.0005:
+            # A round that is noticed a back-off late can still be answered before it closes.
+            longest = min(_LONGEST_NAP, max(_USUAL_NAP, 0.9 * status.backoff_us / 1e6))
+            if (nap := min(0.001 if self._stream else longest, room * slot_time)) >= 0.0005:
                 sockets.nap(nap)
 
     def looks_abandoned(self, now: float) -> bool:

@@ -18,7 +18,7 @@ from ..protocol import wire
 from ..protocol.settings import Settings
 from ..protocol.transmitter import Transmitter
 from . import verdicts
-from .driver import HINT_AFTER, TICK, Alarm, Supervisor, Teller, attaching, describe
+from .driver import HINT_AFTER, TICK, Alarm, Supervisor, Teller, attaching, describe, in_slices
 from .events import OnEvent, Ready
 from .options import SendOptions, bits_per_second
 from .results import SendResult
@@ -165,7 +165,6 @@ class Sender:
             while wanted := transmitter.wanted(lane):
                 transmitter.supply(lane, wanted[0], await self._source.read(*wanted))
                 self._step()
-                await asyncio.sleep(0)  # a source that is always ready must not hold the loop
             hungry.clear()
             await hungry.wait()
 
@@ -201,7 +200,7 @@ class Sender:
             return
         if now >= self._next_tick or transmitter.phase != self._phase:
             self._tick(now)
-        self._alarm.set(min(self._next_tick, transmitter.deadline))
+        self._alarm.move(min(self._next_tick, transmitter.deadline))
 
     def _flush(self, now: float) -> None:
         sockets, seal = self._sockets, self._seal
@@ -218,11 +217,11 @@ class Sender:
         everywhere = len(datagrams) if self._transmitter.outcome else 0
         if self._invite and not everywhere and wire.is_status(datagrams[0]):
             self._invite, everywhere = False, 1
-        if seal:
-            datagrams = seal.seal(datagrams)
         for datagram in datagrams[:everywhere]:
-            sockets.announce(datagram)
-        sockets.send(datagrams[everywhere:] if everywhere else datagrams)
+            sockets.announce(seal.seal([datagram])[0] if seal else datagram)
+        del datagrams[:everywhere]
+        for piece in map(seal.seal, in_slices(datagrams)) if seal else [datagrams]:
+            sockets.send(piece)
 
     def _tick(self, now: float) -> None:
         transmitter, source = self._transmitter, self._source

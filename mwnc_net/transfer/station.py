@@ -7,6 +7,7 @@ import math
 import os
 import time
 from collections.abc import Callable
+from itertools import chain
 from random import SystemRandom
 from typing import TYPE_CHECKING, Protocol
 
@@ -15,7 +16,7 @@ from .._text import printable
 from ..net.sockets import Address, ReceiverSockets
 from ..protocol import wire
 from ..protocol.listener import Listener, Offer
-from .driver import HINT_AFTER, TICK, Alarm, Supervisor, Teller
+from .driver import HINT_AFTER, TICK, Alarm, Supervisor, Teller, in_slices
 from .events import OnEvent, Ready
 from .options import ReceiveOptions
 
@@ -161,7 +162,7 @@ class Station:
 
     def _unseal(self, seal: ReceiverSeal, datagrams: list[bytes], origin: Address) -> list[bytes]:
         plaintext, wrong_key = seal.plaintext, seal.wrong_key
-        opened = seal.open(datagrams)
+        opened = list(chain.from_iterable(map(seal.open, in_slices(datagrams))))
         if seal.wrong_key > wrong_key:
             self._note_key_trouble(origin, "uses another key than --key-file")
         elif seal.plaintext > plaintext:
