@@ -60,6 +60,11 @@ class Assembly:
         """Symbols that `take` has waiting."""
         return self.decoder.decoded - self.decoder.taken + BLOCK * len(self._solved)
 
+    def waiting(self, head: int) -> int:
+        """Equations in the window's decoder, solved or not."""
+        start, end = self.decoder.taken, min(head, self.decoder.taken + self._window)
+        return max(0, end - start) - self.decoder.missing(start, end)
+
     @property
     def complete(self) -> bool:
         """Everything has been taken."""

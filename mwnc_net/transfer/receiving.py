@@ -125,4 +125,5 @@ async def _take(
         return await Reception(station, offer, destination, yields_to).run()
     except StaleResumeError as error:
         station.teller.notify("warning", f"{error}: starting again")
+        offer = await station.next_offer(station.options.timeout or DEFAULT_TIMEOUT)
         return await Reception(station, offer, destination, yields_to).run()

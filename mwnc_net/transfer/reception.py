@@ -12,7 +12,7 @@ from blake3 import blake3
 from .._errors import IncompleteError, MwncError, NetworkError, PeerTimeoutError
 from .._text import printable, show_size
 from ..coding import PACKET_OVERHEAD
-from ..content.base import Sink, Summary
+from ..content.base import Sink, StaleResumeError, Summary
 from ..content.sinks import Destination, Folder, Output, open_sink
 from ..net.addresses import family_of, header_size
 from ..protocol import wire
@@ -85,6 +85,8 @@ class Reception:
                 if not (receiver.failure and receiver.failure.kind == "silence" and not self._stream):
                     station.listener.ignore(self._offer.session)  # otherwise it may come back, and be resumed
                 await self._conclude(wire.FAILED, str(error), wait=not isinstance(error, SupersededError))
+                raise
+            except StaleResumeError:  # no verdict: this receiver starts again, under the same name
                 raise
             except (asyncio.CancelledError, Exception) as error:  # the latter from the caller's own code
                 await self._conclude(wire.FAILED, describe(error), wait=False)
@@ -257,7 +259,9 @@ class Reception:
 
     def _progress(self, now: float) -> None:
         receiver, total = self._receiver, None if self._stream else self._offer.announce.length
-        done = min(self._written, self._written if total is None else total)
+        done = self._written
+        if total is not None:  # what waits behind a hole has arrived all the same
+            done = min(total, done + receiver.assembly.waiting(receiver.head) * self._offer.announce.payload)
         started = receiver.intake.packets or (receiver.status and receiver.status.phase != wire.WAITING)
         self._teller.progress(
             now,
