@@ -30,7 +30,7 @@ def imports_of(layer):
                 yield from ([*module.split("."), alias.name] for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", HEIGHT)
+@pytest.mark.parametrize("layer", sorted(HEIGHT))
 def test_imports_point_down(layer):
     used = {parts[1] for parts in imports_of(layer) if parts[0] == "mwnc_net" and parts[1:]}
     assert not {other for other in used - {layer} if HEIGHT.get(other, -1) >= HEIGHT[layer]}

@@ -9,15 +9,14 @@ from random import Random
 
 from blake3 import blake3
 
-from .._errors import IncompleteError, MwncError, NetworkError, PeerTimeoutError
+from .._errors import IncompleteError, MwncError
 from .._text import printable, show_size
-from ..coding import PACKET_OVERHEAD
 from ..content.base import Sink, StaleResumeError, Summary
 from ..content.sinks import Destination, Folder, Output, open_sink
-from ..net.addresses import family_of, header_size
 from ..protocol import wire
 from ..protocol.listener import Offer
-from ..protocol.receiver import Failure, Receiver
+from ..protocol.receiver import Receiver
+from .diagnosis import Diagnosis
 from .driver import HINT_AFTER, TICK, Alarm, attaching, describe
 from .results import ReceiveResult
 from .station import Station
@@ -56,7 +55,7 @@ class Reception:
             timeout=station.options.timeout,
         )
         self._alarm = Alarm(self._supervisor.guard(self._on_alarm))
-        self._overflows_before = station.sockets.overflows
+        self._diagnosis = Diagnosis(offer, self._receiver, station.sockets)
         self._sink: Sink | None = None
         self._summary: Summary | None = None
         self._writable = asyncio.Event()
@@ -64,8 +63,6 @@ class Reception:
         self._take_symbols = 2 * _WRITE_BYTES // max(offer.announce.payload, 1024)
         self._written = self._resumed = 0
         self._concluded = self._superseded = False
-        self._sink_busy_since = math.inf
-        self._loss_counts = offer.announce.slot, 0, 0.0, 0.0
 
     def _identity(self) -> int:
         """The same after a restart, so that the sender's roll does not count this receiver twice."""
@@ -121,7 +118,7 @@ class Reception:
 
     async def _store(self) -> None:
         station, receiver, announce = self._station, self._receiver, self._offer.announce
-        self._check_mtu()
+        self._diagnosis.check_mtu()
         length, live = None if self._stream else announce.length, station.options.live
         sink = self._sink = await open_sink(
             announce.descriptor, length, self._destination, station.verifier, self._teller.notify, live
@@ -139,15 +136,15 @@ class Reception:
                 receiver.skipped = False
                 sink.skip()
             if piece:
-                self._sink_busy_since = now
+                self._diagnosis.sink_busy_since = now
                 await sink.write(*piece)
-                self._sink_busy_since = math.inf
+                self._diagnosis.sink_busy_since = math.inf
                 self._written += len(piece[1])
                 if not self._worth_writing():
                     receiver.sink_is_idle(self._loop.time())
                     await self._wait_for_content()
             elif receiver.failure:
-                raise self._explain(receiver.failure)
+                raise self._diagnosis.explain(receiver.failure)
             elif not receiver.complete:
                 await self._wait_for_content()
         self._progress(self._loop.time())
@@ -167,37 +164,6 @@ class Reception:
     async def _wait_for_content(self) -> None:
         self._writable.clear()
         await self._writable.wait()
-
-    def _check_mtu(self) -> None:
-        announce, origin = self._offer.announce, self._offer.origin
-        ours = self._station.sockets.largest_datagram(origin) + header_size(family_of(origin[0]))
-        theirs = announce.payload + PACKET_OVERHEAD + announce.overhead
-        if theirs > ours:
-            raise NetworkError(
-                f"this host's MTU is {ours} and the sender's is {theirs}: send with --mtu {ours}"
-            )
-
-    def _explain(self, failure: Failure) -> MwncError:
-        if failure.kind == "silence":
-            return PeerTimeoutError(
-                f"heard nothing from the sender at {self._sender} for {self._receiver.timeout:g} s"
-            )
-        if failure.kind == "starved":
-            return NetworkError(self._mtu_advice())
-        if failure.kind == "closed":
-            cause = f" ({likely})" if (likely := self._obstacle()) else ""
-            if self._offer.announce.flags & wire.ONE_WAY and not cause:
-                cause = ": send with a lower --lambda" + ("" if self._stream else ", or more --passes")
-            return IncompleteError(f"the copy is not whole, and {printable(failure.text)}{cause}")
-        if self._offer.announce.flags & wire.ONE_WAY:
-            return IncompleteError(
-                f"about {show_size(failure.size)} were lost, with no way to ask again: "
-                "send with a lower --lambda, or receive a stream with --live"
-            )
-        return IncompleteError(
-            f"a gap of {show_size(failure.size)} is past the sender's history: "
-            "--live starts now and skips gaps"
-        )
 
     def on_datagrams(self, datagrams: list[bytes], arrived: float) -> None:
         receiver, sockets, now = self._receiver, self._station.sockets, self._loop.time()
@@ -254,7 +220,7 @@ class Reception:
             self._next_rejoin = now + _REJOIN_AFTER
             self._station.sockets.rejoin()  # a snooping switch may have forgotten this host
         self._progress(now)
-        if now - self._started > HINT_AFTER and (hint := self._hint(now)):
+        if now - self._started > HINT_AFTER and (hint := self._diagnosis.hint(now)):
             self._teller.once("hint", hint)
 
     def _progress(self, now: float) -> None:
@@ -269,63 +235,8 @@ class Reception:
             self._sink.label if self._sink else "",
             done,
             total,
-            self._recent_loss(),
+            self._diagnosis.recent_loss(),
         )
-
-    def _recent_loss(self) -> float:
-        """Whatever its cause: the path's own estimate leaves out what it blames on congestion."""
-        slot, packets = self._receiver.path.slot, self._receiver.intake.packets
-        last_slot, last_packets, sent, got = self._loss_counts
-        kept = 0.9 if slot > last_slot else 1.0
-        sent, got = sent * kept + slot - last_slot, got * kept + packets - last_packets
-        self._loss_counts = slot, packets, sent, got
-        return max(0.0, 1 - got / sent) if sent else 0.0
-
-    def _only_small_packets_arrive(self) -> bool:
-        receiver, announce = self._receiver, self._offer.announce
-        missed = receiver.path.slot - announce.slot - receiver.intake.packets
-        return missed > 100 and receiver.intake.size <= 200 * missed // 100 + announce.payload
-
-    def _mtu_advice(self) -> str:
-        announce = self._offer.announce
-        lower = 1280 if announce.payload + PACKET_OVERHEAD + announce.overhead > 1280 else 576
-        return f"small packets arrive and full ones do not: the path's MTU is low; send with --mtu {lower}"
-
-    def _obstacle(self) -> str | None:
-        """What in the network keeps this receiver from the sender, or the data from it."""
-        receiver, announce = self._receiver, self._offer.announce
-        if error := self._station.sockets.failure:
-            return f"cannot send feedback to {self._sender}: {error.strerror}"
-        if receiver.answering.unheard and self._recent_loss() < 0.5:
-            where = f"{self._sender} port {announce.feedback_port}"
-            return f"the sender does not hear this host: a firewall may block UDP to {where}"
-        if self._only_small_packets_arrive():
-            return self._mtu_advice()
-        if announce.flags & wire.ONE_WAY and receiver.status is None and not receiver.intake.packets:
-            return (
-                "only announcements arrive: a sender with several interfaces needs --interface for --one-way"
-            )
-        return None
-
-    def _hint(self, now: float) -> str | None:
-        receiver = self._receiver
-        if now - self._sink_busy_since > HINT_AFTER:
-            return "waiting for the destination to take data"
-        if receiver.assembly.self_sufficient:
-            return None
-        if now - receiver.last_heard > HINT_AFTER:
-            return (
-                f"the sender at {self._sender} has fallen silent, or the way from it is cut; "
-                f"giving up after {receiver.timeout:g} s"
-            )
-        if obstacle := self._obstacle():
-            return obstacle
-        waiting = receiver.status.phase == wire.WAITING if receiver.status else not receiver.intake.packets
-        if waiting and receiver.answering.due == math.inf:
-            return "the sender is waiting for more receivers"
-        if receiver.path.overflows - self._overflows_before > 1000:
-            return "this host drops packets for want of socket buffer: `mwnc doctor` says how to enlarge it"
-        return None
 
     def _result(self, ok: bool = False) -> ReceiveResult:
         receiver, station = self._receiver, self._station
@@ -346,5 +257,5 @@ class Reception:
             resumed=self._resumed,
             gaps=summary.gaps,
             skipped=summary.skipped,
-            overflows=station.sockets.overflows - self._overflows_before,
+            overflows=self._diagnosis.overflows,
         )
