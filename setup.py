@@ -1,5 +1,6 @@
 """The C extensions. Everything else about the build is in pyproject.toml."""
 
+import os
 import tempfile
 from pathlib import Path
 
@@ -42,6 +43,10 @@ class CheckCompiler(Build):
         pass
 
 
+# Debug information for the unrolled kernels doubles the time to compile. CFLAGS can ask for it.
+DEBUG = [] if "CFLAGS" in os.environ else ["-g0"]
+
+
 def extension(package: str) -> Extension:
     """`mwnc_net.PACKAGE._native`, built from the files in that package's `native` folder."""
     folder = Path("mwnc_net", package, "native")
@@ -51,7 +56,7 @@ def extension(package: str) -> Extension:
         depends=sorted(map(str, folder.glob("*.h"))),
         define_macros=[("Py_LIMITED_API", "0x030B0000")],
         py_limited_api=True,
-        extra_compile_args=["-std=gnu11", "-O3", "-Wall", "-Wextra", "-fvisibility=hidden"],
+        extra_compile_args=["-std=gnu11", "-O3", "-Wall", "-Wextra", "-fvisibility=hidden", *DEBUG],
     )
 
 

@@ -58,6 +58,10 @@ class Suite:
                 if tool.split(":")[0] in self._tools:
                     yield case, tool, live.measure(tool, bursty)
 
+    def feedback(self):
+        for course in (Course(8, 8, 10, 0.1), Course(32, 8, 10, 0.1)):
+            yield str(course), "mwnc", race("mwnc", course, self._payload(course.mib))
+
     def stragglers(self):
         for fault in stragglers.FAULTS:
             yield fault, "mwnc", stragglers.measure(fault, self._payload(stragglers.MIB))
@@ -80,7 +84,7 @@ class Suite:
         yield "idle receiver", "mwnc", alone.idle()
 
 
-REPEATED = "shaped", "unlimited", "live", "stragglers", "encryption", "growth", "shapes", "idle"
+REPEATED = "shaped", "unlimited", "live", "feedback", "stragglers", "encryption", "growth", "shapes", "idle"
 SELF_CONTAINED = {"kernel": kernel.measure, "rate": rate.measure}
 
 
