@@ -65,7 +65,7 @@ def long_stream(gib):
         sender = lan.spawn(0, commands.sender, stdin=producer.stdout)
         peak = peak_memory([sender, receiver], start + 60 * gib)
         seconds = time.monotonic() - start
-        whole = [child.poll() for child in (sender, receiver)] == [0, 0] and checker.wait(10) == 0
+        whole = [child.wait(10) for child in (sender, receiver, checker)] == [0, 0, 0]
     return {"whole": whole, "mbit": (gib << 30) * 8e-6 / seconds, "resident_mb": peak}
 
 

@@ -11,6 +11,7 @@ from blake3 import blake3
 
 from .._errors import IncompleteError, MwncError
 from .._text import printable, show_size
+from ..coding import BLOCK
 from ..content.base import Sink, StaleResumeError, Summary
 from ..content.sinks import Destination, Folder, Output, open_sink
 from ..protocol import wire
@@ -153,7 +154,8 @@ class Reception:
     def _worth_writing(self) -> bool:
         receiver = self._receiver
         ready = receiver.assembly.ready
-        ending = receiver.head >= (receiver.assembly.total or 0)
+        # Near the end nothing gathers, so that little is left to write after the last packet.
+        ending = receiver.head + BLOCK >= (receiver.assembly.total or 0)
         return (
             ready >= self._write_symbols
             or (ready > 0 and ending)
@@ -176,7 +178,8 @@ class Reception:
             sample = receiver.path.sample
             rate = sample.sent_rate if sample else max(1, status.rate_kbits) * 1e3
             slot_time = self._offer.announce.payload * 8 / rate
-            room = min(_NAP_PACKETS, sockets.buffer_packets // 4)
+            to_come = (receiver.assembly.total or wire.NO_LIMIT) - receiver.head
+            room = min(_NAP_PACKETS, sockets.buffer_packets // 4, to_come)
             # A round that is noticed a back-off late can still be answered before it closes.
             longest = min(_LONGEST_NAP, max(_USUAL_NAP, 0.9 * status.backoff_us / 1e6))
             if (nap := min(0.001 if self._stream else longest, room * slot_time)) >= 0.0005:
