@@ -132,11 +132,13 @@ class RateControl:
     def _allowance(self) -> float:
         """Seconds of queue to keep on top of the foreign one."""
         rate = self._carried or self.rate
-        allowance = _LEAST_QUEUE + _CLAIM * (min(self._bare_trips) + self._foreign)
+        # TCP on a LAN keeps only milliseconds of queue, so what is allowed alone must not come on top of the
+        # claim, and the jitter that such a flow causes is no reason to allow more.
+        allowance = _CLAIM * min(self._bare_trips) + max(_LEAST_QUEUE, _CLAIM * self._foreign)
         allowance = min(allowance, max(_LEAST_QUEUE / 2, 0.4 * self._depth)) + 2 * _PACKET_BITS / rate
         # Between rests it is so many bits rather than seconds, so that flows with unlike aims can settle.
         allowance *= min(3.0, max(0.5, (self._carried_at_rest or rate) / rate))
-        return max(allowance, min(allowance + 2 * self._jitter, 0.6 * self._depth))
+        return max(allowance, min(allowance + 2 * max(0.0, self._jitter - self._foreign), 0.6 * self._depth))
 
     def _steer(self, sample: Sample, began: float, ended: float, now: float) -> None:
         carried, allowance = max(TRICKLE, sample.carried), self._allowance()
