@@ -39,7 +39,7 @@ SENDING = (
         float,
         keyword="injection_rate",
     ),
-    P("--feedback-every", "SLOTS", "Packets in a round of feedback. Default: a few round trips' worth.", int),
+    P("--feedback-every", "SLOTS", "Packets in a round of feedback. Default: 25 to 100 ms of them.", int),
 )
 
 DISPLAY = (
