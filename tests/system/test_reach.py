@@ -122,8 +122,10 @@ def test_a_live_receiver_skips_an_outage_and_accounts_for_it(make_room):
     feed(sender, before)
     assert receiver.stdout.read(len(before)) == before
     # Every data packet that starts in the next 35 symbols, so that repair is lost too.
-    room.lan.filter("@th,64,16 0xaf10 @th,192,32 < 70 counter drop")
+    data = "@th,64,16 0xaf10 @th,192,32"
+    room.lan.filter(f"{data} 69 counter drop", f"{data} < 69 drop")
     feed(sender, lost)
+    # Until the last of them has left, more input would top it up.
     eventually(lambda: "packets 0 " not in room.lan.sh("sw", "nft list chain bridge lan extra"))
     feed(sender, after)
     receiver.expect("gap: skipped 48.8 KiB")
