@@ -53,7 +53,7 @@ def extension(package: str) -> Extension:
     return Extension(
         f"mwnc_net.{package}._native",
         sources=sorted(map(str, folder.glob("*.c"))),
-        depends=sorted(map(str, folder.glob("*.h"))),
+        depends=sorted({*map(str, folder.glob("*.h")), "mwnc_net/coding/native/batch.h"}),
         define_macros=[("Py_LIMITED_API", "0x030B0000")],
         py_limited_api=True,
         extra_compile_args=["-std=gnu11", "-O3", "-Wall", "-Wextra", "-fvisibility=hidden", *DEBUG],

@@ -55,10 +55,11 @@ def recv(sock):
         socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, struct.pack("4s4x", socket.inet_aton(GROUP[0]))
     )
     sock.recv(1, socket.MSG_PEEK)
-    scratch, count, end = bytearray(_native.SCRATCH_SIZE), 0, time.monotonic() + SECONDS + 0.05
+    count, end = 0, time.monotonic() + SECONDS + 0.05
     while time.monotonic() < end:
-        runs, _, more = _native.receive(sock.fileno(), scratch, 128)
+        runs, _, more = _native.receive(sock.fileno(), 128)
         count += sum(len(datagrams) for datagrams, _, _ in runs)
+        del runs  # so that the next call can use the same memory
         if not more:
             time.sleep(0.002)
     return count

@@ -63,7 +63,7 @@ static void append(Rig *rig)
     if (encoder->appended + size > CONTENT || size / encoder->payload + 1 > encoder->capacity ||
         first - rig->start + size / encoder->payload + 1 > MAX_SYMBOLS)
         return;
-    encoder_append(encoder, content + encoder->appended, size);
+    (choose(rig, 1) % 2 ? encoder_lend : encoder_append)(encoder, content + encoder->appended, size);
     for (uint64_t index = first; index <= encoder->loaded; index++)
         offsets[index - rig->start] = encoder_offset(encoder, index);
 }

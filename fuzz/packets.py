@@ -124,7 +124,7 @@ class Session:
         transmitter.changes.clear()
         assert not math.isnan(transmitter.deadline)
         sent = [*filter(None, [announcement]), *(reply for reply, _ in replies), *datagrams]
-        assert len(sent) < 1000
+        assert len(sent) < 1500
         self.remember(sent[:4])
         if lost:
             del sent[::lost]

@@ -1,6 +1,7 @@
 """The slotted system with the real encoder and decoders, on the erasures that the model draws."""
 
 import random
+from collections.abc import Sequence
 
 from .._errors import UsageError, VerificationError
 from ..coding import MAX_SPAN, Decoder, Encoder
@@ -23,7 +24,7 @@ class _Receiver:
         """Packets since it last held them all that did not reach it uncoded."""
         self.waiting_any_order = 0
 
-    def hear(self, packets: list[bytes], source: list[bytes]) -> None:
+    def hear(self, packets: Sequence[bytes], source: list[bytes]) -> None:
         self.decoder.feed(packets)
         self.seen = self.decoder.seen
         for index in range(self.decoded, decoded := self.decoder.decoded):

@@ -185,7 +185,7 @@ class SenderHost:
         for reply, (_, number) in replies:
             self.link.send([reply], self.receivers[number].arrive)
         if announcement or datagrams:
-            self.link.send([announcement, *datagrams] if announcement else datagrams, self._multicast)
+            self.link.send([announcement, *datagrams] if announcement else [*datagrams], self._multicast)
         if transmitter.outcome:
             self.kill()
         else:

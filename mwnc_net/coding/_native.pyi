@@ -1,4 +1,5 @@
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import overload
 
 HEADER_SIZE: int
 CHECKSUM_SIZE: int
@@ -18,6 +19,22 @@ def dot(rows: Sequence[bytes | memoryview], factors: bytes, /) -> bytes:
 def coefficients(slot: int, count: int, /) -> bytes: ...
 def crc32c(data: bytes, /) -> int: ...
 
+class Batch(Sequence[bytes]):
+    """Datagrams that C reads in place. Slices and joins share the memory, and keep all of it alive.
+
+    Taking a datagram out copies it, so do that with those to be kept for long. It compares as a list.
+    """
+
+    def __init__(self, parts: Iterable[bytes | Batch], /) -> None: ...
+    def __len__(self) -> int: ...
+    @overload
+    def __getitem__(self, index: int, /) -> bytes: ...
+    @overload
+    def __getitem__(self, index: slice, /) -> Batch: ...
+    @property
+    def size(self) -> int:
+        """Bytes in all."""
+
 class Encoder:
     """A ring of the last `capacity` symbols, each holding up to `payload` bytes."""
 
@@ -32,9 +49,11 @@ class Encoder:
         """Symbols multiplied and added so far."""
     def append(self, data: bytes, /) -> None:
         """Cut `data` into symbols, after topping up the newest one if no packet has used it yet."""
+    def lend(self, data: bytes, /) -> None:
+        """Cut `data` into new symbols that cannot grow, and keep it in place of a copy."""
     def offset(self, index: int, /) -> int:
         """Bytes appended before symbol `index`, for `oldest <= index <= loaded`."""
-    def packets(self, slot: int, stamp: int, relay: int, plan: list[tuple[int, int, int]], /) -> list[bytes]:
+    def packets(self, slot: int, stamp: int, relay: int, plan: list[tuple[int, int, int]], /) -> Batch:
         """Data packets, numbered from `slot`. Each step of the plan is `(index, span, count)`.
 
         Span 0 gives `count` symbols from `index` as they are. Any other gives `count` combinations of
@@ -56,7 +75,7 @@ class Decoder:
     @property
     def operations(self) -> int:
         """Symbols multiplied and added so far."""
-    def feed(self, packets: list[bytes], /) -> None:
+    def feed(self, packets: Sequence[bytes], /) -> None:
         """Take in data packets. Their session and checksum are the business of `Intake`."""
     def take(self, most: int, /) -> bytes:
         """The content of up to `most` decoded symbols."""
@@ -69,7 +88,7 @@ class Intake:
     """Checks the datagrams of one session, drops repeats and counts what arrives."""
 
     def __init__(self, session: int, slot: int, /) -> None: ...
-    def sift(self, datagrams: list[bytes], /) -> tuple[list[bytes], list[bytes]]:
+    def sift(self, datagrams: Sequence[bytes], /) -> tuple[Batch, list[bytes]]:
         """The fresh data packets, and the intact control packets."""
     @property
     def next_slot(self) -> int:
@@ -90,5 +109,5 @@ class Intake:
     @property
     def dropped(self) -> int: ...
 
-def by_block(packets: list[bytes], below: int, /) -> dict[int, list[bytes]]:
+def by_block(packets: Sequence[bytes], below: int, /) -> dict[int, list[bytes]]:
     """The data packets that lie within one block and start below symbol `below`, by block."""

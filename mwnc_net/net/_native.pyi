@@ -1,22 +1,22 @@
-from mmap import mmap
+from collections.abc import Sequence
 
-SCRATCH_SIZE: int
-SO_TIMESTAMP: int
+from ..coding import Batch
+
 TUNED: int
 """1 if built with the Linux-only calls."""
 
 def send(
-    fd: int, datagrams: list[bytes], target: tuple[bytes, int, int], segment: bool, /
+    fd: int, datagrams: Sequence[bytes], target: tuple[bytes, int, int], segment: bool, /
 ) -> tuple[int, int]:
     """Send to (packed host, port, scope). Returns how many left, and the errno that stopped the rest or 0."""
 
-def receive(
-    fd: int, scratch: mmap, limit: int, /
-) -> tuple[list[tuple[list[bytes], tuple[str, int], float]], int, bool]:
+def start_stamping(fd: int, /) -> None: ...
+def receive(fd: int, limit: int, /) -> tuple[list[tuple[Batch, tuple[str, int], float]], int, bool]:
     """Read about `limit` datagrams at most, without waiting.
 
-    Returns runs of (datagrams, origin, wall-clock arrival of the last or 0), the socket's drop counter
-    (0 if the kernel gave none), and whether more may be waiting.
+    Returns runs of (datagrams, origin, stamp), the socket's drop counter (0 if the kernel gave none), and
+    whether more may be waiting. A stamp is the wall-clock arrival of the run's last datagram or of one
+    shortly after it, or 0.
     """
 
 def interfaces() -> list[tuple[str, int, int, bool, bool, bool, bool, str]]:

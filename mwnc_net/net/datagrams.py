@@ -5,7 +5,7 @@ import errno
 import socket
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self
 
 from .._errors import DestinationError, NetworkError, UsageError
@@ -90,7 +90,7 @@ class DatagramReader:
         self._queued -= len(datagram) + _OVERHEAD
         return [datagram]
 
-    def _on_datagrams(self, datagrams: list[bytes], _origin: Address, arrival: float) -> None:
+    def _on_datagrams(self, datagrams: Sequence[bytes], _origin: Address, arrival: float) -> None:
         for datagram in datagrams:
             if self._queued < QUEUE_SIZE:
                 self._queue.append(datagram)
@@ -149,8 +149,13 @@ class DatagramWriter:
         self._burst_end = 0.0
 
     async def deliver(self, parts: list[bytes]) -> None:
+        if time.monotonic() >= self._burst_end:
+            self._start_burst()
         for part in parts:
-            await self._pace(len(part) + _OVERHEAD)
+            if self._burst >= _BURST:
+                await asyncio.sleep(max(1e-6, self._burst_end - time.monotonic()))  # other readers go first
+                self._start_burst()
+            self._burst += len(part) + _OVERHEAD
             while error := udp.send_one(self._socket, part, self._address):
                 if error.errno not in (errno.EAGAIN, errno.ENOBUFS):
                     raise DestinationError(
@@ -158,12 +163,8 @@ class DatagramWriter:
                     )
                 await asyncio.sleep(_BURST_TIME)
 
-    async def _pace(self, cost: int) -> None:
-        if self._burst >= _BURST and (rest := self._burst_end - time.monotonic()) > 0:
-            await asyncio.sleep(rest)
-        if (now := time.monotonic()) >= self._burst_end:
-            self._burst, self._burst_end = 0, now + _BURST_TIME
-        self._burst += cost
+    def _start_burst(self) -> None:
+        self._burst, self._burst_end = 0, time.monotonic() + _BURST_TIME
 
     def close(self) -> None:
         self._socket.close()

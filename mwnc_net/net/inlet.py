@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import asyncio
-import mmap
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from . import _native
@@ -15,10 +14,10 @@ from .addresses import Address
 if TYPE_CHECKING:
     from .impair import Impairer
 
-OnDatagrams = Callable[[list[bytes], Address, float], None]
+OnDatagrams = Callable[[Sequence[bytes], Address, float], None]
 """Takes a run of datagrams from one origin, and the arrival of the last of them on the loop's clock."""
 
-BATCH = 768
+BATCH = 2048
 # A stamp older than this more likely shows a step of the wall clock than a wait in the buffer.
 _OLDEST_STAMP = 30.0
 
@@ -34,7 +33,6 @@ class Inlet:
             self._impairer = injector.Impairer(injector.parse_impairment(impair))
         self._loop = asyncio.get_running_loop()
         self._on_datagrams = on_datagrams
-        self._scratch = mmap.mmap(-1, _native.SCRATCH_SIZE, mmap.MAP_PRIVATE)  # resident only where written
         self._sockets: dict[int, socket.socket] = {}
         self._overflows: dict[int, int] = {}
         self._release: asyncio.TimerHandle | None = None
@@ -60,7 +58,7 @@ class Inlet:
     def read(self, fd: int) -> None:
         if self._closed:
             return
-        runs, overflows, self.behind[fd] = _native.receive(fd, self._scratch, BATCH)
+        runs, overflows, self.behind[fd] = _native.receive(fd, BATCH)
         if overflows:
             self.overflows += (overflows - self._overflows.get(fd, 0)) & 0xFFFFFFFF
             self._overflows[fd] = overflows
@@ -70,7 +68,7 @@ class Inlet:
             arrival = now - age if 0 < (age := wall - stamp) < _OLDEST_STAMP else now
             if self._impairer:
                 self._deliver_due(self._impairer, arrival)
-                self._impairer.push(datagrams, arrival, origin)
+                self._impairer.push(list(datagrams), arrival, origin)
             elif not self._closed:
                 self._on_datagrams(datagrams, origin, arrival)
         if self._impairer:
@@ -99,6 +97,5 @@ class Inlet:
             self.unwatch(sock)
             sock.close()
         self._closed = True
-        self._scratch.close()
         if self._release:
             self._release.cancel()

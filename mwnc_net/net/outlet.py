@@ -4,13 +4,14 @@ import asyncio
 import errno
 import os
 import socket
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Sequence
 
 from . import _native, udp
 from .addresses import Address, target_of
 
 SEND_BUFFER = 128 << 10
-BACKLOG = 1024
+BACKLOG = 2048
 """Once this many datagrams wait for the socket, further ones are dropped."""
 
 # What a kernel or a driver answers when it cannot cut a run into segments.
@@ -24,7 +25,7 @@ class Outlet:
         udp.forbid_fragments(sock)
         self.socket = sock
         self.address = address
-        self.backlog: list[bytes] = []
+        self.backlog: deque[Sequence[bytes]] = deque()
         self.failure: OSError | None = None
         self.dropped = 0
         self.segmenting = udp.can_segment(sock)
@@ -32,17 +33,17 @@ class Outlet:
         self._on_progress = on_progress
         self._loop = asyncio.get_running_loop()
 
-    def send(self, datagrams: list[bytes]) -> None:
+    def send(self, datagrams: Sequence[bytes]) -> None:
         if not self.backlog:
-            self.backlog = self._transmit(datagrams)
-            if self.backlog:
+            if left := self._transmit(datagrams):
+                self.backlog.append(left)
                 self._loop.add_writer(self.socket.fileno(), self._on_writable)
-        elif len(self.backlog) < BACKLOG:
-            self.backlog += datagrams
+        elif sum(map(len, self.backlog)) < BACKLOG:
+            self.backlog.append(datagrams)
         else:
             self.dropped += len(datagrams)
 
-    def _transmit(self, datagrams: list[bytes]) -> list[bytes]:
+    def _transmit(self, datagrams: Sequence[bytes]) -> Sequence[bytes]:
         """Returns those that must wait."""
         fd = self.socket.fileno()
         sent, code = _native.send(fd, datagrams, self._target, self.segmenting)
@@ -59,8 +60,14 @@ class Outlet:
         self.failure = None if code == errno.ENOBUFS else OSError(code, os.strerror(code))
         return []
 
+    def _work_off(self) -> None:
+        while self.backlog:
+            if left := self._transmit(self.backlog.popleft()):
+                self.backlog.appendleft(left)
+                return
+
     def _on_writable(self) -> None:
-        self.backlog = self._transmit(self.backlog)
+        self._work_off()
         if not self.backlog:
             self._loop.remove_writer(self.socket.fileno())
             self._on_progress()
@@ -68,6 +75,7 @@ class Outlet:
     def close(self) -> None:
         if self.backlog:
             self._loop.remove_writer(self.socket.fileno())
-            self.dropped += len(self._transmit(self.backlog))
-            self.backlog = []
+            self._work_off()
+            self.dropped += sum(map(len, self.backlog))
+            self.backlog.clear()
         self.socket.close()

@@ -102,7 +102,7 @@ class _Prober:
         self._survey = survey
         self._name = os.urandom(8)
 
-    def hear(self, datagrams: list[bytes], origin: Address, arrival: float) -> None:
+    def hear(self, datagrams: Sequence[bytes], origin: Address, arrival: float) -> None:
         for datagram in datagrams:
             if probe := decode_probe(datagram):
                 self._note(probe, origin, arrival)
@@ -160,7 +160,7 @@ async def survey_network(
     named = tuple(_named_host(text, address) for text in peers)
     loop = asyncio.get_running_loop()
 
-    def hear(datagrams: list[bytes], origin: Address, arrival: float) -> None:
+    def hear(datagrams: Sequence[bytes], origin: Address, arrival: float) -> None:
         prober.hear(datagrams, origin, arrival)
 
     with ExitStack() as stack:

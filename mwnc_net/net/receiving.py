@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import socket
+from collections.abc import Sequence
 from contextlib import suppress
 
 from .._errors import NetworkError, UsageError
@@ -111,7 +112,7 @@ class ReceiverSockets:
         self._inlet.add(sock)
         return buffer_size
 
-    def _on_sourced(self, datagrams: list[bytes], origin: Address, arrival: float) -> None:
+    def _on_sourced(self, datagrams: Sequence[bytes], origin: Address, arrival: float) -> None:
         """The kernel's source filter covers the group, but not unicast to its port."""
         if addresses.unscoped(origin[0]) == self._source or origin[1] == self._answering_port:
             self._on_datagrams(datagrams, origin, arrival)

@@ -150,7 +150,7 @@ class SenderSockets:
         silent = [outlet for outlet in self._all if self._unicast and outlet not in self._heard]
         return [printable(outlet.address[0]) for outlet in silent]
 
-    def send(self, datagrams: list[bytes]) -> None:
+    def send(self, datagrams: Sequence[bytes]) -> None:
         """Send to where receivers are known to be."""
         if datagrams:
             self._send(self._active, datagrams)
@@ -159,7 +159,7 @@ class SenderSockets:
         """Send to everywhere that a receiver might be."""
         self._send(self._all, [datagram])
 
-    def _send(self, outlets: list[Outlet], datagrams: list[bytes]) -> None:
+    def _send(self, outlets: list[Outlet], datagrams: Sequence[bytes]) -> None:
         if self._closed:
             return
         for outlet in outlets:

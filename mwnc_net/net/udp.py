@@ -52,8 +52,7 @@ def share_port(sock: socket.socket) -> None:
 
 def prepare_to_receive(sock: socket.socket, buffer_size: int) -> int:
     """Ask for stamps, coalescing, drop counts and a buffer. Returns the size that the buffer really has."""
-    with suppress(OSError):
-        sock.setsockopt(socket.SOL_SOCKET, _native.SO_TIMESTAMP, 1)
+    _native.start_stamping(sock.fileno())
     _tune(sock, _GRO, 1)
     _tune(sock, _RXQ_OVFL, 1)
     # Linux doubles a request, and trims one that is too large. The BSDs refuse it.

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 
 from .._ranges import Ranges
-from ..coding import BLOCK, Decoder, by_block
+from ..coding import BLOCK, Batch, Decoder, by_block
 from . import wire
 from .wire import Need
 
@@ -77,7 +77,7 @@ class Assembly:
             return False
         return self.ordered or all(block in self._solved for block in self._gap_blocks())
 
-    def feed(self, packets: list[bytes]) -> None:
+    def feed(self, packets: Batch) -> None:
         self.decoder.feed(packets)
         if self.has_gaps:
             for block, group in by_block(packets, self.decoder.taken).items():

@@ -113,7 +113,7 @@ class Receiver:
         unheard = now - self._concluded > self.timeout + 4 * self.answering.spread
         return self.answering.due == math.inf or self._closed or unheard or now - self.last_heard > patience
 
-    def handle(self, datagrams: list[bytes], now: float, arrived: float | None = None) -> None:
+    def handle(self, datagrams: Sequence[bytes], now: float, arrived: float | None = None) -> None:
         """`arrived` is when the last of them reached this host."""
         intake, path = self.intake, self.path
         slot = intake.next_slot

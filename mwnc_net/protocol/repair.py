@@ -117,7 +117,7 @@ class RepairLane:
     def supply(self, offset: int, data: bytes) -> None:
         payload = self._settings.payload
         encoder = Encoder(self._settings.session, payload, _BLOCKS_A_READ * BLOCK, offset // payload)
-        encoder.append(data)
+        encoder.lend(data)
         for job in self._jobs:
             if job.encoder is None and encoder.oldest <= job.start and job.end <= encoder.loaded:
                 job.encoder = encoder

@@ -3,7 +3,7 @@
 import math
 from random import Random
 
-from ..coding import BLOCK, PACKET_OVERHEAD, Encoder
+from ..coding import BLOCK, PACKET_OVERHEAD, Batch, Encoder
 from . import wire
 from .pacer import MAX_BURST, Pacer
 from .repair import RepairLane, Served
@@ -13,7 +13,7 @@ from .window import Plan, Window
 _CATCH_UP_SHARE = 0.1
 _URGENT_SHARE = 0.85
 """With the share above, this leaves the window some slots whatever beacons ask for."""
-_MOST_SLOTS = 12 * MAX_BURST
+_MOST_SLOTS = 32 * MAX_BURST
 """Reached only when the processor is the limit, and then the cost of a turn is what counts."""
 
 
@@ -31,15 +31,15 @@ class Schedule:
         self.wire_bytes = 0
         self._blocks = -(-(settings.length or 0) // (settings.payload * BLOCK))
         self._repeated, self._repeats = 0, max(0, settings.passes - 1) * self._blocks
-        self._out: list[bytes] = []
+        self._out: list[Batch] = []
         self._stamp = self._relay = 0
         self._injected = -math.inf
 
     def start_at(self, index: int) -> None:
         self.window = Window(self._settings, self._chance, index)
 
-    def charge(self, datagrams: list[bytes]) -> None:
-        size = sum(map(len, datagrams)) + len(datagrams) * self._settings.overhead
+    def charge(self, size: int, datagrams: int = 1) -> None:
+        size += datagrams * self._settings.overhead
         self.pacer.charge(size)
         self.wire_bytes += size * self._settings.copies
 
@@ -63,10 +63,11 @@ class Schedule:
         # Spare repair does most good right behind a symbol, so it leaves alone only once the source pauses.
         return max(self.pacer.time_for(2), self._injected + 2 * self.pacer.slot_time)
 
-    def send(self, now: float, relay: int) -> list[bytes]:
+    def send(self, now: float, relay: int) -> list[Batch]:
         if now < self.next_send():
             return []
         out = self._out = []
+        first_slot = self.slot
         self._stamp, self._relay = wire.stamp(now), relay
         slots = left = min(_MOST_SLOTS, self.pacer.slots(now))
         if slots > MAX_BURST:
@@ -89,11 +90,11 @@ class Schedule:
             self.catch_up.send(left, window, self._emit)
         elif self.catch_up.busy and not out:
             window.send_spare(left, self._emit)
-        self.charge(out)
+        self.charge(sum(batch.size for batch in out), self.slot - first_slot)
         return out
 
     def _emit(self, encoder: Encoder, plan: Plan) -> int:
-        packets = encoder.packets(self.slot % wire.WRAP, self._stamp, self._relay, plan)
-        self._out += packets
-        self.slot += len(packets)
+        if packets := encoder.packets(self.slot % wire.WRAP, self._stamp, self._relay, plan):
+            self._out.append(packets)
+            self.slot += len(packets)
         return self.slot

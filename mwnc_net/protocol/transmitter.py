@@ -12,7 +12,7 @@ import math
 from random import Random
 from typing import Literal, NamedTuple
 
-from ..coding import BLOCK
+from ..coding import BLOCK, Batch
 from . import wire
 from .rate import RateControl
 from .roll import Member, Origin, Roll, spread_for
@@ -39,7 +39,7 @@ _LOST_TOUCH = "the sender stopped hearing this receiver, and has ended"
 
 class Output(NamedTuple):
     announcement: bytes | None
-    datagrams: list[bytes]
+    datagrams: Batch
     replies: list[tuple[bytes, Origin]]
 
 
@@ -125,21 +125,21 @@ class Transmitter:
         replies, self._replies = self._replies, []
         if self.outcome:
             farewell, self._farewell = self._farewell, []
-            return Output(None, farewell, replies)
+            return Output(None, Batch(farewell), replies)
         announcement = self._announcement(now) if now >= self._next_announcement else None
         if now >= self._round_closes():
             self._next_round(now)
-        datagrams = []
+        parts: list[bytes | Batch] = []
         if self._status_due or (self._round_open and now - self._last_status > _LONGEST_HUSH):
             self._status_due, self._last_status = False, now
-            datagrams.append(self._status(now))
-            self.schedule.charge(datagrams)
+            parts.append(status := self._status(now))
+            self.schedule.charge(len(status))
         self._control.blocked |= self.link_full
         if self.phase != wire.WAITING and not self.link_full:
-            datagrams += self.schedule.send(now, self.rounds.number % 256 << 8 | self.rounds.heard)
+            parts += self.schedule.send(now, self.rounds.number % 256 << 8 | self.rounds.heard)
             if self.phase == wire.SENDING and self.schedule.window.finished:
                 self.phase, self.ended, self._status_due = wire.ENDED, now, True
-        return Output(announcement, datagrams, replies)
+        return Output(announcement, Batch(parts), replies)
 
     @property
     def deadline(self) -> float:
@@ -235,6 +235,7 @@ class Transmitter:
         window, slot_time = schedule.window, schedule.pacer.slot_time
         if self._round_open and self.phase != wire.WAITING:
             self.steering.close_round(now, self.began)
+        window.follow_rate(slot_time)
         idle = window.idle or self.phase == wire.WAITING
         if idle and not self._idle and window.floor < window.head:
             window.spare = 1  # a lone lost packet is mended without a beacon
@@ -310,7 +311,7 @@ class Transmitter:
             descriptor=settings.descriptor,
         )
         datagram = self._encode(announce)
-        self.schedule.charge([datagram])
+        self.schedule.charge(len(datagram))
         return datagram
 
     def _encode(self, message: wire.Message) -> bytes:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from random import Random
 
-from ..coding import Encoder
+from ..coding import BLOCK, Encoder
 from .injection import Injection, injection_rate_for, spare_repair, tail_repair
 from .settings import MAX_READ, Settings
 from .wire import NO_LIMIT
@@ -12,8 +12,9 @@ Plan = list[tuple[int, int, int]]
 Emit = Callable[[Encoder, Plan], int]
 """Sends the packets of a plan, and returns the slot after the last."""
 
-READ_BYTES = 2 << 20
+READ_BYTES = 4 << 20
 _STREAM_READ_AHEAD = 256
+_HURRIED_SLOT = 40e-6
 
 
 class Window:
@@ -24,7 +25,7 @@ class Window:
         self._span = settings.span
         self._stream = settings.length is None
         self._read_symbols = READ_BYTES // max(settings.payload, 1024)
-        self._read_ahead = _STREAM_READ_AHEAD if self._stream else self._read_symbols
+        self._read_ahead = _STREAM_READ_AHEAD if self._stream else 2 * self._read_symbols
         one_read = MAX_READ // settings.payload + 2 if self._stream else self._read_symbols
         capacity = settings.history + self._read_ahead + one_read
         self.encoder = Encoder(settings.session, settings.payload, capacity, start)
@@ -51,12 +52,18 @@ class Window:
     def supply(self, offset: int, data: bytes) -> None:
         if offset != self.offset(self.encoder.loaded):
             return  # read for a window that has since been moved past what every receiver holds
-        self.encoder.append(data)
+        (self.encoder.append if self._stream else self.encoder.lend)(data)
         self.exhausted = not data or offset + len(data) == self._settings.length
 
     def follow_loss(self, loss: float) -> None:
         self.loss = loss
         self._injection.rate = self._settings.injection_rate or injection_rate_for(loss, self._settings.dense)
+
+    def follow_rate(self, slot_time: float) -> None:
+        """Where slots are so short that the processor counts, stored content gets cheaper combinations."""
+        settings = self._settings
+        free = not (self._stream or settings.dense or settings.injection_rate)
+        self._span = min(settings.span, BLOCK) if free and slot_time < _HURRIED_SLOT else settings.span
 
     def add_repair(self, packets: float) -> None:
         if not self._settings.injection_rate:

@@ -1,17 +1,20 @@
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-_Cipher = Callable[[bytes, bytes, None], bytes]
+from ..coding import Batch
 
-def seal_all(datagrams: list[bytes], encrypt: _Cipher, name: bytes, first: int, /) -> list[bytes]:
+_Cipher = Callable[[memoryview, memoryview, None, memoryview], int]
+"""Takes the nonce, the input, no associated data and the output. It must keep none of them."""
+
+def seal_all(datagrams: Sequence[bytes], encrypt: _Cipher, name: bytes, first: int, /) -> Batch:
     """Each datagram encrypted, behind its nonce: the key's 9-byte name and a 3-byte count from `first`."""
 
 def open_all(
-    datagrams: list[bytes],
+    datagrams: Sequence[bytes],
     known: dict[bytes, _Cipher],
     unknown: Callable[[bytes], bytes | None],
     refusal: type[Exception],
     /,
-) -> list[bytes]:
+) -> Batch:
     """Each datagram decrypted by the key that its first 9 bytes name in `known`, or else by `unknown`.
 
     Those that raise `refusal` or give None are left out.

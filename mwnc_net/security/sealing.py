@@ -5,7 +5,7 @@ sent in the clear is authenticated without associated data.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from cryptography.exceptions import InvalidTag
@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from .._errors import SecurityError
+from ..coding import Batch
 from ._native import open_all, seal_all
 
 _DATA = b"\xaf\x1c"
@@ -62,11 +63,11 @@ class _Sequence:
         if epoch >= _EPOCHS:
             raise SecurityError("this session has used up its keys: start a new transfer")
         self._name = self._header + epoch.to_bytes(3)
-        self._encrypt = _cipher(self._key, self._salt, self._name).encrypt
+        self._encrypt = _cipher(self._key, self._salt, self._name).encrypt_into
         self._epoch = epoch
         self._used = 0
 
-    def seal(self, datagrams: list[bytes]) -> list[bytes]:
+    def seal(self, datagrams: Sequence[bytes]) -> Batch:
         if self._used + len(datagrams) > _DATAGRAMS_PER_KEY:
             self._begin(self._epoch + 1)
         # Spent before use, so that an exception cannot lead to a nonce being used again.
@@ -87,7 +88,7 @@ class SenderSeal:
         self._newer: set[bytes] = set()
         self._older: set[bytes] = set()
 
-    def seal(self, datagrams: list[bytes]) -> list[bytes]:
+    def seal(self, datagrams: Sequence[bytes]) -> Batch:
         """For receivers that have opened an introduction. Each grows by `DATA_OVERHEAD`."""
         return self._data.seal(datagrams)
 
@@ -129,14 +130,14 @@ class ReceiverSeal:
         """Introductions that did not open: sealed with another key, or damaged."""
         self._key = key
         self._sessions: dict[int, _Session] = {}  # the least recently introduced first
-        self._data_keys: dict[bytes, Callable[[bytes, bytes, None], bytes]] = {}
+        self._data_keys: dict[bytes, Callable[[memoryview, memoryview, None, memoryview], int]] = {}
         self._pinned: int | None = None
 
     def pin(self, session: int | None) -> None:
         """Keep this session, and its salt, whatever else is introduced."""
         self._pinned = session
 
-    def open(self, datagrams: list[bytes]) -> list[bytes]:
+    def open(self, datagrams: Sequence[bytes]) -> Batch:
         """The plain form of the authentic ones, in order."""
         opened = open_all(datagrams, self._data_keys, self._open_other, InvalidTag)
         self.dropped += len(datagrams) - len(opened)
@@ -175,7 +176,7 @@ class ReceiverSeal:
             for old in [known for known in session.key_names if known < epoch - 1]:
                 del self._data_keys[session.key_names.pop(old)]
             session.key_names[epoch] = name
-            self._data_keys[name] = cipher.decrypt
+            self._data_keys[name] = cipher.decrypt_into
         return plain
 
     def _open_introduction(self, session: int, datagram: bytes) -> bytes | None:

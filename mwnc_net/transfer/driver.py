@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any, Literal, ParamSpec
 
 from .._errors import MwncError
-from ..protocol.pacer import MAX_BURST
 from .events import Event, Notice, OnEvent, Progress
 from .results import ReceiveResult, SendResult
 
@@ -159,14 +158,6 @@ class Teller:
                 receivers=receivers,
             )
         )
-
-
-def in_slices(datagrams: list[bytes]) -> Iterator[list[bytes]]:
-    """Empties the list as it goes, so that what is made from one slice reuses memory still in the cache."""
-    while datagrams:
-        piece = datagrams[:MAX_BURST]
-        del datagrams[:MAX_BURST]
-        yield piece
 
 
 def describe(error: BaseException) -> str:

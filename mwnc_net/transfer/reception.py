@@ -4,7 +4,7 @@ import asyncio
 import math
 import os
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from random import Random
 
 from blake3 import blake3
@@ -24,10 +24,10 @@ from .station import Station
 
 _ABANDONED_AFTER = 2.0
 _REJOIN_AFTER = 1.0
-_WRITE_BYTES = 1536 << 10
+_WRITE_BYTES = 3 << 20
 """Stored content gathers to this size, since each write costs a trip to another thread."""
 _USUAL_NAP, _LONGEST_NAP = 0.012, 0.030
-_NAP_PACKETS = 512
+_NAP_PACKETS = 1536
 
 
 class SupersededError(IncompleteError):
@@ -167,7 +167,7 @@ class Reception:
         self._writable.clear()
         await self._writable.wait()
 
-    def on_datagrams(self, datagrams: list[bytes], arrived: float) -> None:
+    def on_datagrams(self, datagrams: Sequence[bytes], arrived: float) -> None:
         receiver, sockets, now = self._receiver, self._station.sockets, self._loop.time()
         receiver.path.overflows = sockets.overflows
         receiver.handle(datagrams, now, arrived)

@@ -6,7 +6,7 @@ import asyncio
 import math
 import os
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from random import Random
 from typing import TYPE_CHECKING, Literal
 
@@ -18,7 +18,7 @@ from ..protocol import wire
 from ..protocol.settings import Settings
 from ..protocol.transmitter import Transmitter
 from . import verdicts
-from .driver import HINT_AFTER, TICK, Alarm, Supervisor, Teller, attaching, describe, in_slices
+from .driver import HINT_AFTER, TICK, Alarm, Supervisor, Teller, attaching, describe
 from .events import OnEvent, Ready
 from .options import SendOptions, bits_per_second
 from .results import SendResult
@@ -168,7 +168,7 @@ class Sender:
             hungry.clear()
             await hungry.wait()
 
-    def _on_feedback(self, datagrams: list[bytes], origin: Address, arrived: float) -> None:
+    def _on_feedback(self, datagrams: Sequence[bytes], origin: Address, arrived: float) -> None:
         if not self._running:
             return
         now = self._loop.time()
@@ -219,9 +219,8 @@ class Sender:
             self._invite, everywhere = False, 1
         for datagram in datagrams[:everywhere]:
             sockets.announce(seal.seal([datagram])[0] if seal else datagram)
-        del datagrams[:everywhere]
-        for piece in map(seal.seal, in_slices(datagrams)) if seal else [datagrams]:
-            sockets.send(piece)
+        if datagrams := datagrams[everywhere:]:
+            sockets.send(seal.seal(datagrams) if seal else datagrams)
 
     def _tick(self, now: float) -> None:
         transmitter, source = self._transmitter, self._source

@@ -6,8 +6,7 @@ import asyncio
 import math
 import os
 import time
-from collections.abc import Callable
-from itertools import chain
+from collections.abc import Callable, Sequence
 from random import SystemRandom
 from typing import TYPE_CHECKING, Protocol
 
@@ -16,7 +15,7 @@ from .._text import printable
 from ..net.sockets import Address, ReceiverSockets
 from ..protocol import wire
 from ..protocol.listener import Listener, Offer
-from .driver import HINT_AFTER, TICK, Alarm, Supervisor, Teller, in_slices
+from .driver import HINT_AFTER, TICK, Alarm, Supervisor, Teller
 from .events import OnEvent, Ready
 from .options import ReceiveOptions
 
@@ -31,7 +30,7 @@ _EARLY_DATAGRAMS = 4096
 class Tenant(Protocol):
     """The session in progress."""
 
-    def on_datagrams(self, datagrams: list[bytes], arrived: float) -> None: ...
+    def on_datagrams(self, datagrams: Sequence[bytes], arrived: float) -> None: ...
 
     def looks_abandoned(self, now: float) -> bool: ...
 
@@ -144,7 +143,7 @@ class Station:
         sealed = self._seal.seal_feedback(offer.session, datagram) if self._seal else datagram
         self.sockets.send_feedback(sealed, offer.feedback_address)
 
-    def _on_datagrams(self, datagrams: list[bytes], origin: Address, arrived: float) -> None:
+    def _on_datagrams(self, datagrams: Sequence[bytes], origin: Address, arrived: float) -> None:
         now = self._loop.time()
         if self._seal:
             datagrams = self._unseal(self._seal, datagrams, origin)
@@ -160,9 +159,9 @@ class Station:
                 session = self._offer.session
                 self._early += [each for each in datagrams if wire.session_of(each) == session]
 
-    def _unseal(self, seal: ReceiverSeal, datagrams: list[bytes], origin: Address) -> list[bytes]:
+    def _unseal(self, seal: ReceiverSeal, datagrams: Sequence[bytes], origin: Address) -> Sequence[bytes]:
         plaintext, wrong_key = seal.plaintext, seal.wrong_key
-        opened = list(chain.from_iterable(map(seal.open, in_slices(datagrams))))
+        opened = seal.open(datagrams)
         if seal.wrong_key > wrong_key:
             self._note_key_trouble(origin, "uses another key than --key-file")
         elif seal.plaintext > plaintext:
@@ -175,7 +174,7 @@ class Station:
             self.teller.once("warning", self._key_trouble)
 
     def _listen(
-        self, datagrams: list[bytes], origin: Address, now: float, take: Callable[[Offer], None]
+        self, datagrams: Sequence[bytes], origin: Address, now: float, take: Callable[[Offer], None]
     ) -> None:
         self.listener.epoch = time.time() - now
         for datagram in datagrams:

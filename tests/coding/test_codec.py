@@ -1,4 +1,5 @@
 import random
+import sys
 
 import pytest
 
@@ -84,7 +85,7 @@ def test_a_short_symbol_grows_until_a_packet_has_used_it():
     encoder.append(b"k")
     assert [len(packet) - PACKET_OVERHEAD for packet in packets] == [8, 2]
     assert [encoder.offset(index) for index in range(4)] == [0, 8, 10, 11]
-    decoder.feed(packets + encoder.packets(2, 0, 0, [(1, 2, 1)]))
+    decoder.feed([*packets, *encoder.packets(2, 0, 0, [(1, 2, 1)])])
     assert [decoder.take(1) for _ in range(4)] == [b"abcdefgh", b"ij", b"k", b""]
 
 
@@ -193,3 +194,35 @@ def test_a_plan_outside_the_ring_or_the_limits_is_refused(step):
 def test_bad_arguments_are_refused(call, error):
     with pytest.raises(error):
         call()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_lent_content_makes_the_packets_that_a_copy_does(seed):
+    """Spans grow, shrink and jump back, so rows are made, evicted and made again."""
+    rng = random.Random(seed)
+    lent, payload = Encoder(SESSION, 50, 3000), 50
+    content = b""
+    for _ in range(12):
+        content += (piece := rng.randbytes(payload * rng.randint(1, 900)))
+        lent.lend(piece)
+        del piece
+        for _ in range(8):
+            span = rng.randint(0, min(rng.choice([9, MAX_SPAN]), lent.loaded - lent.oldest))
+            index = rng.randint(lent.oldest, lent.loaded - max(1, span))
+            copy = encoder_of(content[index * payload :][: MAX_SPAN * payload], payload, MAX_SPAN, index)
+            assert lent.packets(5, 0, 0, [(index, span, 1)]) == copy.packets(5, 0, 0, [(index, span, 1)])
+
+
+def test_a_loan_never_grows_and_ends_with_its_last_symbol():
+    encoder, content = Encoder(SESSION, 10, 4), random.Random(0).randbytes(25)
+    free = sys.getrefcount(content)
+    encoder.lend(content)
+    encoder.lend(b"")
+    encoder.append(b"x")
+    assert [encoder.offset(index) for index in range(5)] == [0, 10, 20, 25, 26]
+    encoder.lend(bytes(20))
+    assert (encoder.oldest, sys.getrefcount(content)) == (2, free + 1)
+    encoder.lend(bytes(1))
+    assert (encoder.oldest, sys.getrefcount(content)) == (3, free)
+    with pytest.raises(TypeError):
+        encoder.lend(bytearray(10))

@@ -140,11 +140,11 @@ async def test_dead_and_unroutable_hosts_do_not_hold_the_rest(lan, rig):
     )  # so the dead one's socket fills
     sender = rig.sender(to=["10.77.200.200", "192.168.1.1", lan.addr(1)])
     await converse(sender, receiver)
-    for _ in range(40):
+    for _ in range(60):
         sender.send(numbered(50))
         assert (sender.blocked, sender.failure) == (False, None)
-    await receiver.ear.wait(2000)
-    assert sender.dropped > 2000 + 500
+    await receiver.ear.wait(3000)
+    assert sender.dropped > 3000 + 500
 
 
 @pytest.mark.parametrize("lan", [{"mbit": 40}], indirect=True)

@@ -69,9 +69,23 @@ async def test_a_turn_reads_a_bounded_batch_and_a_backlog_forbids_naps(rig):
         receiver.nap(100)
 
     sizes, receiver = [], rig.receiver(on_datagrams=on_datagrams)
-    rig.sender().send(numbered(1000, 20))
-    await until(lambda: sum(sizes) == 1000)
+    rig.sender().send(numbered(2 * inlet.BATCH, 4))
+    await until(lambda: sum(sizes) == 2 * inlet.BATCH)
     assert max(sizes) <= 1.5 * inlet.BATCH
+
+
+async def test_large_and_small_datagrams_mix_and_a_kept_run_never_changes(either_platform, rig):
+    runs, sent = [], []
+    receiver = rig.receiver(on_datagrams=lambda datagrams, *_: runs.append(datagrams))
+    many = min(150, receiver.buffer_packets // 3)
+    with socket.socket(type=socket.SOCK_DGRAM) as plain:
+        for seed, sizes in enumerate([(4, 1535, 1536, 1537, 65507, 4), (1600,) * many, (4, 1600) * many]):
+            for size in sizes:
+                sent.extend(numbered(1, size, seed))
+                plain.sendto(sent[-1], ("127.0.0.1", rig.port))
+            await until(lambda: sum(map(len, runs)) == len(sent))
+    assert [datagram for run in runs for datagram in run] == sent
+    assert receiver.overflows == 0
 
 
 async def test_a_nap_gathers_datagrams_into_one_run(rig):

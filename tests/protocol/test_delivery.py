@@ -191,3 +191,16 @@ def test_a_slow_reader_slows_the_sender_and_loses_nothing():
     assert sender.transmitter.schedule.window.head <= len(host.output) / PAYLOAD + 1024
     network.run(until=200)
     assert_all_whole(sender, [host], data)
+
+
+@pytest.mark.parametrize(
+    ("slots_a_second", "stream", "widest"), [(10_000, False, 256), (50_000, False, 128), (50_000, True, 256)]
+)
+def test_stored_content_gets_narrower_combinations_at_speed(slots_a_second, stream, widest):
+    data, spans = content(12_000), set()
+    network, sender = session(data, stream=stream, wait=2, slots_a_second=slots_a_second)
+    sender.link.keeps = lambda each: not is_data(each) or spans.add(int.from_bytes(each[20:22])) is None
+    hosts = [sender.add_receiver("loss 5% delay 1ms", "delay 1ms") for _ in range(2)]
+    network.run(until=60)
+    assert_all_whole(sender, hosts, data)
+    assert max(spans) == widest

@@ -76,7 +76,7 @@ def test_datagrams_of_any_size_arrive_hidden_and_grow_alike(sender, receiver):
     others = [sender.introduce(PLAIN), receiver.seal_feedback(SESSION, PLAIN)]
     overheads = [sealing.INTRODUCTION_OVERHEAD, sealing.FEEDBACK_OVERHEAD]
     assert [len(datagram) - len(PLAIN) for datagram in others] == overheads
-    assert b"hello" not in b"".join(sealed + others)
+    assert b"hello" not in b"".join([*sealed, *others])
 
 
 def test_data_opens_from_the_introduction_on_even_within_a_batch(sender):
@@ -177,7 +177,7 @@ def test_the_memory_of_feedback_is_bounded_and_forgeries_do_not_flush_it(monkeyp
 
 
 def test_the_native_loops_refuse_bad_arguments_and_pass_on_errors():
-    encrypt = AESGCM(bytes(16)).encrypt
+    encrypt = AESGCM(bytes(16)).encrypt_into
     assert _native.seal_all([b""], encrypt, bytes(9), 2**24 - 1)[0][:12] == bytes(9) + b"\xff" * 3
     for name, first in ((bytes(8), 0), (bytes(9), -1), (bytes(9), 2**24 - 1)):
         with pytest.raises(ValueError):
@@ -186,3 +186,6 @@ def test_the_native_loops_refuse_bad_arguments_and_pass_on_errors():
         ReceiverSeal(KEY).open([PLAIN, "text"])
     with pytest.raises(ZeroDivisionError):
         _native.open_all([bytes(40)], {bytes(9): lambda *_: 1 / 0}, bytes, InvalidTag)
+    for wrong in (bytes(41), "text"):
+        with pytest.raises(ValueError):
+            _native.open_all([bytes(40)], {}, lambda _, wrong=wrong: wrong, InvalidTag)

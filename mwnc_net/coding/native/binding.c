@@ -1,30 +1,5 @@
 #include "binding.h"
 
-bool batch_open(Batch *batch, PyObject *list)
-{
-    if (!(batch->owner = PySequence_Tuple(list)))
-        return false;
-    batch->count = PyTuple_Size(batch->owner);
-    bool good = (batch->views = PyMem_New(View, (size_t)batch->count));
-    if (!good)
-        PyErr_NoMemory();
-    for (Py_ssize_t i = 0; good && i < batch->count; i++) {
-        char *data = NULL;
-        Py_ssize_t size = 0;
-        good = !PyBytes_AsStringAndSize(PyTuple_GetItem(batch->owner, i), &data, &size);
-        batch->views[i] = (View){(const uint8_t *)data, (size_t)size};
-    }
-    if (!good)
-        batch_close(batch);
-    return good;
-}
-
-void batch_close(Batch *batch)
-{
-    PyMem_Free(batch->views);
-    Py_DECREF(batch->owner);
-}
-
 /* Sums of a few wire values pass, and stay far from overflow. */
 int to_index(PyObject *object, void *index)
 {
@@ -33,6 +8,14 @@ int to_index(PyObject *object, void *index)
         return 0;
     *(uint64_t *)index = (uint64_t)value;
     return require(value >= 0 && (uint64_t)value <= 256 * MAX_INDEX, "index out of range");
+}
+
+bool append_view(PyObject *list, View view)
+{
+    PyObject *bytes = view_bytes(view);
+    bool appended = bytes && !PyList_Append(list, bytes);
+    Py_XDECREF(bytes);
+    return appended;
 }
 
 bool require(bool condition, const char *complaint)

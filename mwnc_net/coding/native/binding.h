@@ -2,8 +2,8 @@
 #ifndef MWNC_BINDING_H
 #define MWNC_BINDING_H
 
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
+#include "batch.h"
+
 #include <structmember.h>
 
 #include "packet.h"
@@ -14,23 +14,13 @@ extern PyType_Spec encoder_spec, decoder_spec, intake_spec;
 
 #define COUNTER(type, field) {#field, T_ULONGLONG, offsetof(type, core.field), READONLY, NULL}
 
-typedef struct {
-    const uint8_t *data;
-    size_t size;
-} View;
-
-/* The bytes of a list of datagrams, readable without the GIL while `owner` holds them. */
-typedef struct {
-    PyObject *owner;
-    Py_ssize_t count;
-    View *views;
-} Batch;
-
-bool batch_open(Batch *batch, PyObject *list);
-void batch_close(Batch *batch);
+Batch *batch_make(PyObject *owner, Py_ssize_t room);
+Batch *batch_from(PyObject *datagrams);
+bool add_batch_type(PyObject *module);
 
 /* A converter for the O& format: a symbol index. */
 int to_index(PyObject *object, void *index);
+bool append_view(PyObject *list, View view);
 bool require(bool condition, const char *complaint);
 void free_object(PyObject *self);
 

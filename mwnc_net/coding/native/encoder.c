@@ -5,9 +5,9 @@
 
 #include "gf.h"
 
-static uint8_t *symbol_at(const Encoder *encoder, uint64_t index)
+static Entry *entry_at(const Encoder *encoder, uint64_t index)
 {
-    return encoder->ring + index % encoder->capacity * encoder->stride;
+    return &encoder->entries[index % encoder->capacity];
 }
 
 static size_t length_of(const Encoder *encoder, uint64_t index)
@@ -18,46 +18,84 @@ static size_t length_of(const Encoder *encoder, uint64_t index)
 bool encoder_open(Encoder *encoder, uint32_t session, size_t payload, size_t capacity, uint64_t start)
 {
     *encoder = (Encoder){.session = session, .payload = payload, .stride = symbol_stride(payload),
-                         .capacity = capacity, .oldest = start, .loaded = start, .used = start};
-    encoder->offsets = malloc(capacity * sizeof *encoder->offsets);
-    encoder->memory = malloc(capacity * encoder->stride + ALIGNMENT);
-    if (!encoder->offsets || !encoder->memory)
+                         .capacity = capacity, .oldest = start, .loaded = start, .fixed = start, .row_count = 1};
+    encoder->entries = malloc(capacity * sizeof *encoder->entries);
+    encoder->copies = malloc(capacity * payload);
+    encoder->row_memory = malloc(MAX_SPAN * encoder->stride + ALIGNMENT);
+    if (!encoder->entries || !encoder->copies || !encoder->row_memory)
         return false;
-    encoder->ring = encoder->memory + -(uintptr_t)encoder->memory % ALIGNMENT;
+    encoder->rows = encoder->row_memory + -(uintptr_t)encoder->row_memory % ALIGNMENT;
     return true;
 }
 
 void encoder_close(Encoder *encoder)
 {
-    free(encoder->offsets);
-    free(encoder->memory);
+    free(encoder->entries);
+    free(encoder->copies);
+    free(encoder->row_memory);
 }
 
 uint64_t encoder_offset(const Encoder *encoder, uint64_t index)
 {
-    return index == encoder->loaded ? encoder->appended : encoder->offsets[index % encoder->capacity];
+    return index == encoder->loaded ? encoder->appended : entry_at(encoder, index)->offset;
+}
+
+static void start_symbol(Encoder *encoder, const uint8_t *content)
+{
+    *entry_at(encoder, encoder->loaded++) = (Entry){content, encoder->appended};
+    if (encoder->loaded - encoder->oldest > encoder->capacity)
+        encoder->oldest++;
+}
+
+static uint8_t *copy_at(const Encoder *encoder, uint64_t index)
+{
+    return encoder->copies + index % encoder->capacity * encoder->payload;
 }
 
 void encoder_append(Encoder *encoder, const uint8_t *data, size_t size)
 {
     while (size) {
-        size_t filled = encoder->loaded > encoder->used ? length_of(encoder, encoder->loaded - 1) : encoder->payload;
+        size_t filled = encoder->loaded > encoder->fixed ? length_of(encoder, encoder->loaded - 1) : encoder->payload;
         if (filled == encoder->payload) {
             filled = 0;
-            encoder->offsets[encoder->loaded++ % encoder->capacity] = encoder->appended;
-            if (encoder->loaded - encoder->oldest > encoder->capacity)
-                encoder->oldest++;
+            start_symbol(encoder, copy_at(encoder, encoder->loaded));
         }
-        uint8_t *symbol = symbol_at(encoder, encoder->loaded - 1);
         size_t part = size < encoder->payload - filled ? size : encoder->payload - filled;
-        memcpy(symbol + LENGTH_SIZE + filled, data, part);
-        filled += part;
-        put_number(symbol, LENGTH_SIZE, filled);
-        memset(symbol + LENGTH_SIZE + filled, 0, encoder->stride - LENGTH_SIZE - filled);
+        memcpy(copy_at(encoder, encoder->loaded - 1) + filled, data, part);
         encoder->appended += part;
         data += part;
         size -= part;
     }
+}
+
+void encoder_lend(Encoder *encoder, const uint8_t *data, size_t size)
+{
+    for (size_t at = 0; at < size; at += encoder->payload) {
+        start_symbol(encoder, data + at);
+        encoder->appended += size - at < encoder->payload ? size - at : encoder->payload;
+        encoder->fixed = encoder->loaded;
+    }
+}
+
+/* Returns the size of the symbol: its length and its content. */
+static size_t write_symbol(const Encoder *encoder, uint8_t *out, uint64_t index)
+{
+    size_t length = length_of(encoder, index);
+    put_number(out, LENGTH_SIZE, length);
+    memcpy(out + LENGTH_SIZE, entry_at(encoder, index)->content, length);
+    return LENGTH_SIZE + length;
+}
+
+static const uint8_t *row_of(Encoder *encoder, uint64_t index)
+{
+    size_t place = index & (encoder->row_count - 1);
+    uint8_t *row = encoder->rows + place * encoder->stride;
+    if (encoder->row_ends[place] != index + 1) {
+        encoder->row_ends[place] = index + 1;
+        size_t size = write_symbol(encoder, row, index);
+        memset(row + size, 0, encoder->stride - size);
+    }
+    return row;
 }
 
 size_t encoder_packet_size(const Encoder *encoder, uint64_t index, uint32_t span)
@@ -74,11 +112,10 @@ static void combine(Encoder *encoder, uint8_t *out, size_t size, uint32_t slot, 
     const uint8_t *rows[MAX_SPAN];
     uint8_t factors[MAX_SPAN];
     _Alignas(ALIGNMENT) uint8_t sum[MAX_PAYLOAD + LENGTH_SIZE + ALIGNMENT];
-    const uint8_t *row = symbol_at(encoder, index), *end = encoder->ring + encoder->capacity * encoder->stride;
-    for (uint32_t i = 0; i < span; i++) {
-        rows[i] = row;
-        row = row + encoder->stride == end ? encoder->ring : row + encoder->stride;
-    }
+    while (encoder->row_count < span)
+        encoder->row_count *= 2;
+    for (uint32_t i = 0; i < span; i++)
+        rows[i] = row_of(encoder, index + i);
     packet_coefficients(slot, factors, span);
     gf_dot(sum, rows, factors, span, symbol_stride(size - LENGTH_SIZE));
     memcpy(out, sum, size);
@@ -100,9 +137,9 @@ void encoder_write(Encoder *encoder, uint8_t *out, size_t size, uint32_t slot, u
     if (span)
         combine(encoder, out + HEADER_SIZE, checked - HEADER_SIZE, slot, index, span);
     else
-        memcpy(out + HEADER_SIZE, symbol_at(encoder, index), checked - HEADER_SIZE);
+        write_symbol(encoder, out + HEADER_SIZE, index);
     put_number(out + checked, CHECKSUM_SIZE, crc32c(out, checked));
     uint64_t end = index + (span ? span : 1);
-    if (end > encoder->used)
-        encoder->used = end;
+    if (end > encoder->fixed)
+        encoder->fixed = end;
 }

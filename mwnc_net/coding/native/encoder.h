@@ -1,22 +1,35 @@
-/* A ring of symbols, and the packets made from them. Plain C. */
+/* A ring of symbols, and the packets made from them. Plain C.
+ *
+ * A symbol's content stays where it was put. Only combinations need it as a padded, aligned row, and those
+ * are made on demand in a cache that is small enough to stay near the processor. */
 #ifndef MWNC_ENCODER_H
 #define MWNC_ENCODER_H
 
 #include "packet.h"
 
 typedef struct {
+    const uint8_t *content;
+    uint64_t offset;
+} Entry;
+
+typedef struct {
     uint32_t session;
     size_t payload, stride, capacity;
     uint64_t oldest, loaded;
-    uint64_t used; /* a packet has covered symbols up to here, so they can no longer grow */
+    uint64_t fixed; /* symbols before this one are lent, or a packet has covered them, so they cannot grow */
     uint64_t appended, operations;
-    uint64_t *offsets;
-    uint8_t *memory, *ring;
+    Entry *entries;
+    uint8_t *copies;
+    size_t row_count;
+    uint64_t row_ends[MAX_SPAN]; /* one past the symbol that each row holds, or 0 */
+    uint8_t *row_memory, *rows;
 } Encoder;
 
 bool encoder_open(Encoder *encoder, uint32_t session, size_t payload, size_t capacity, uint64_t start);
 void encoder_close(Encoder *encoder);
 void encoder_append(Encoder *encoder, const uint8_t *data, size_t size);
+/* Starts a new symbol, and makes no copy: `data` must stay until `oldest` has passed all of it. */
+void encoder_lend(Encoder *encoder, const uint8_t *data, size_t size);
 uint64_t encoder_offset(const Encoder *encoder, uint64_t index);
 
 /* The two calls below want `index .. index + max(span, 1)` within `oldest .. loaded`. */

@@ -86,7 +86,7 @@ static PyObject *checksum(PyObject *Py_UNUSED(module), PyObject *args)
     return PyLong_FromUnsignedLong(crc32c((const uint8_t *)data, (size_t)size));
 }
 
-static bool add_to_block(PyObject *blocks, uint64_t block, PyObject *packet)
+static bool add_to_block(PyObject *blocks, uint64_t block, View packet)
 {
     PyObject *key = PyLong_FromUnsignedLongLong(block);
     PyObject *list = key ? PyDict_GetItemWithError(blocks, key) : NULL;
@@ -97,24 +97,24 @@ static bool add_to_block(PyObject *blocks, uint64_t block, PyObject *packet)
         Py_DECREF(made);
     }
     Py_XDECREF(key);
-    return list && !PyList_Append(list, packet);
+    return list && append_view(list, packet);
 }
 
 static PyObject *by_block(PyObject *Py_UNUSED(module), PyObject *args)
 {
-    PyObject *list;
+    PyObject *packets;
     uint64_t below;
-    Batch batch;
+    Batch *batch;
     Packet packet;
-    if (!PyArg_ParseTuple(args, "OO&", &list, to_index, &below) || !batch_open(&batch, list))
+    if (!PyArg_ParseTuple(args, "OO&", &packets, to_index, &below) || !(batch = batch_from(packets)))
         return NULL;
     PyObject *blocks = PyDict_New();
-    for (Py_ssize_t i = 0; blocks && i < batch.count; i++)
-        if (packet_parse(batch.views[i].data, batch.views[i].size, &packet) && packet.index < below &&
+    for (Py_ssize_t i = 0; blocks && i < batch->count; i++)
+        if (packet_parse(batch->views[i].data, batch->views[i].size, &packet) && packet.index < below &&
             packet.index / BLOCK == (packet_end(&packet) - 1) / BLOCK &&
-            !add_to_block(blocks, packet.index / BLOCK, PyTuple_GetItem(batch.owner, i)))
+            !add_to_block(blocks, packet.index / BLOCK, batch->views[i]))
             Py_CLEAR(blocks);
-    batch_close(&batch);
+    batch_drop(batch);
     return blocks;
 }
 
@@ -144,8 +144,9 @@ PyMODINIT_FUNC PyInit__native(void)
 {
     gf_init();
     PyObject *module = PyModule_Create(&definition);
-    if (module && (!add_type(module, &encoder_spec) || !add_type(module, &decoder_spec) ||
-                   !add_type(module, &intake_spec) || PyModule_AddIntMacro(module, HEADER_SIZE) ||
+    if (module && (!add_batch_type(module) || !add_type(module, &encoder_spec) ||
+                   !add_type(module, &decoder_spec) || !add_type(module, &intake_spec) ||
+                   PyModule_AddIntMacro(module, HEADER_SIZE) ||
                    PyModule_AddIntMacro(module, CHECKSUM_SIZE) || PyModule_AddIntMacro(module, LENGTH_SIZE) ||
                    PyModule_AddIntMacro(module, MAX_SPAN) || PyModule_AddIntMacro(module, MAX_PAYLOAD) ||
                    PyModule_AddIntMacro(module, BLOCK)))

@@ -34,18 +34,18 @@ static PyObject *create(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(
     return self;
 }
 
-static PyObject *feed(PyObject *self, PyObject *list)
+static PyObject *feed(PyObject *self, PyObject *packets)
 {
-    Batch batch;
     Packet packet;
-    if (!batch_open(&batch, list))
+    Batch *batch = batch_from(packets);
+    if (!batch)
         return NULL;
     Py_BEGIN_ALLOW_THREADS
-    for (Py_ssize_t i = 0; i < batch.count; i++)
-        if (packet_parse(batch.views[i].data, batch.views[i].size, &packet))
+    for (Py_ssize_t i = 0; i < batch->count; i++)
+        if (packet_parse(batch->views[i].data, batch->views[i].size, &packet))
             decoder_feed(core(self), &packet);
     Py_END_ALLOW_THREADS
-    batch_close(&batch);
+    batch_drop(batch);
     Py_RETURN_NONE;
 }
 

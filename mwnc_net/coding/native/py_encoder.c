@@ -6,14 +6,20 @@ enum { MAX_PACKETS = 1 << 16 };
 typedef struct {
     PyObject_HEAD
     Encoder core;
+    PyObject *loans; /* a list of (one past its last symbol, bytes), oldest first */
 } EncoderObject;
 
 typedef struct {
-    uint8_t *out;
     size_t size;
     uint64_t index;
     uint32_t span;
 } Order;
+
+typedef struct {
+    Order *each;
+    Py_ssize_t count;
+    size_t size;
+} Orders;
 
 static Encoder *core(PyObject *self)
 {
@@ -23,6 +29,7 @@ static Encoder *core(PyObject *self)
 static void dealloc(PyObject *self)
 {
     encoder_close(core(self));
+    Py_XDECREF(((EncoderObject *)self)->loans);
     free_object(self);
 }
 
@@ -36,7 +43,8 @@ static PyObject *create(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(
         !require(capacity > 0 && capacity <= MAX_WINDOW, "capacity out of range"))
         return NULL;
     PyObject *self = PyType_GenericAlloc(type, 0);
-    if (self && !encoder_open(core(self), session, (size_t)payload, (size_t)capacity, start)) {
+    if (self && !(encoder_open(core(self), session, (size_t)payload, (size_t)capacity, start) &&
+                  (((EncoderObject *)self)->loans = PyList_New(0)))) {
         Py_DECREF(self);
         return PyErr_NoMemory();
     }
@@ -55,6 +63,28 @@ static PyObject *append(PyObject *self, PyObject *data)
     Py_RETURN_NONE;
 }
 
+static PyObject *lend(PyObject *self, PyObject *data)
+{
+    char *bytes;
+    Py_ssize_t size, over = 0;
+    Encoder *encoder = core(self);
+    PyObject *loans = ((EncoderObject *)self)->loans;
+    if (PyBytes_AsStringAndSize(data, &bytes, &size))
+        return NULL;
+    if (!size)
+        Py_RETURN_NONE;
+    unsigned long long end = encoder->loaded + ((size_t)size - 1) / encoder->payload + 1;
+    PyObject *loan = Py_BuildValue("KO", end, data);
+    bool noted = loan && !PyList_Append(loans, loan);
+    Py_XDECREF(loan);
+    if (!noted)
+        return NULL;
+    encoder_lend(encoder, (const uint8_t *)bytes, (size_t)size);
+    while (PyLong_AsUnsignedLongLong(PyTuple_GetItem(PyList_GetItem(loans, over), 0)) <= encoder->oldest)
+        over++;
+    return PyList_SetSlice(loans, 0, over, NULL) ? NULL : Py_NewRef(Py_None);
+}
+
 static PyObject *offset(PyObject *self, PyObject *argument)
 {
     uint64_t index;
@@ -64,33 +94,28 @@ static PyObject *offset(PyObject *self, PyObject *argument)
     return PyLong_FromUnsignedLongLong(encoder_offset(core(self), index));
 }
 
-/* Appends one unwritten packet to `list` for each that the step asks for, and notes what belongs in it. */
-static bool order_step(const Encoder *encoder, PyObject *step, PyObject *list, Order **orders)
+/* Notes what belongs in each packet that the step asks for. */
+static bool order_step(const Encoder *encoder, PyObject *step, Orders *orders)
 {
     uint64_t index;
     int span, count;
-    Py_ssize_t made = PyList_Size(list);
     if (!require(PyTuple_Check(step), "a step is a tuple") ||
         !PyArg_ParseTuple(step, "O&ii", to_index, &index, &span, &count) ||
         !require(span >= 0 && span <= MAX_SPAN, "span out of range") ||
-        !require(count >= 0 && count <= MAX_PACKETS - made, "count out of range") ||
+        !require(count >= 0 && count <= MAX_PACKETS - orders->count, "count out of range") ||
         !require(index >= encoder->oldest && index + (uint64_t)(span ? span : count) <= encoder->loaded,
                  "symbols not in the ring"))
         return false;
-    Order *grown = PyMem_Realloc(*orders, (size_t)(made + count) * sizeof(Order));
+    Order *grown = PyMem_Realloc(orders->each, (size_t)(orders->count + count) * sizeof(Order));
     if (!grown) {
         PyErr_NoMemory();
         return false;
     }
-    *orders = grown;
-    for (Order *order = grown + made; order < grown + made + count; order++, index += !span) {
+    orders->each = grown;
+    for (; count--; index += !span) {
         size_t size = encoder_packet_size(encoder, index, (uint32_t)span);
-        PyObject *packet = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)size);
-        bool added = packet && !PyList_Append(list, packet);
-        Py_XDECREF(packet);
-        if (!added)
-            return false;
-        *order = (Order){(uint8_t *)PyBytes_AsString(packet), size, index, (uint32_t)span};
+        grown[orders->count++] = (Order){size, index, (uint32_t)span};
+        orders->size += size;
     }
     return true;
 }
@@ -99,27 +124,32 @@ static PyObject *packets(PyObject *self, PyObject *args)
 {
     unsigned int slot, stamp;
     unsigned short relay;
-    PyObject *plan, *list;
-    Order *orders = NULL;
-    if (!PyArg_ParseTuple(args, "IIHO!", &slot, &stamp, &relay, &PyList_Type, &plan) || !(list = PyList_New(0)))
-        return NULL;
-    for (Py_ssize_t i = 0; list && i < PyList_Size(plan); i++)
-        if (!order_step(core(self), PyList_GetItem(plan, i), list, &orders))
-            Py_CLEAR(list);
-    if (list) {
-        Py_ssize_t count = PyList_Size(list);
+    PyObject *plan;
+    Orders orders = {0};
+    bool good = PyArg_ParseTuple(args, "IIHO!", &slot, &stamp, &relay, &PyList_Type, &plan);
+    for (Py_ssize_t i = 0; good && i < PyList_Size(plan); i++)
+        good = order_step(core(self), PyList_GetItem(plan, i), &orders);
+    PyObject *memory = good ? PyBytes_FromStringAndSize(NULL, (Py_ssize_t)orders.size) : NULL;
+    Batch *batch = memory ? batch_make(memory, orders.count) : NULL;
+    if (batch) {
+        uint8_t *out = (uint8_t *)PyBytes_AsString(memory);
         Py_BEGIN_ALLOW_THREADS
-        for (Py_ssize_t i = 0; i < count; i++)
-            encoder_write(core(self), orders[i].out, orders[i].size, slot++, stamp, relay, orders[i].index,
-                          orders[i].span);
+        for (Py_ssize_t i = 0; i < orders.count; i++) {
+            Order order = orders.each[i];
+            encoder_write(core(self), out, order.size, slot++, stamp, relay, order.index, order.span);
+            batch_add(batch, out, order.size);
+            out += order.size;
+        }
         Py_END_ALLOW_THREADS
     }
-    PyMem_Free(orders);
-    return list;
+    Py_XDECREF(memory);
+    PyMem_Free(orders.each);
+    return (PyObject *)batch;
 }
 
 static PyMethodDef methods[] = {
     {"append", append, METH_O, NULL},
+    {"lend", lend, METH_O, NULL},
     {"offset", offset, METH_O, NULL},
     {"packets", packets, METH_VARARGS, NULL},
     {0},

@@ -20,23 +20,25 @@ static PyObject *create(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(
     return (PyObject *)self;
 }
 
-static PyObject *sift(PyObject *self, PyObject *list)
+static PyObject *sift(PyObject *self, PyObject *datagrams)
 {
-    Batch batch;
-    if (!batch_open(&batch, list))
-        return NULL;
-    PyObject *data = PyList_New(0), *control = PyList_New(0), *both = NULL;
-    bool good = data && control;
-    for (Py_ssize_t i = 0; good && i < batch.count; i++) {
-        Sifted kind = intake_sift(&((IntakeObject *)self)->core, batch.views[i].data, batch.views[i].size);
-        if (kind != SIFTED_OUT)
-            good = !PyList_Append(kind == SIFTED_DATA ? data : control, PyTuple_GetItem(batch.owner, i));
+    Batch *batch = batch_from(datagrams);
+    Batch *data = batch ? batch_make(batch->owner, batch->count) : NULL;
+    PyObject *control = data ? PyList_New(0) : NULL;
+    for (Py_ssize_t i = 0; control && i < batch->count; i++) {
+        View view = batch->views[i];
+        Sifted kind = intake_sift(&((IntakeObject *)self)->core, view.data, view.size);
+        if (kind == SIFTED_DATA) {
+            batch_add(data, view.data, view.size);
+        } else if (kind == SIFTED_CONTROL) {
+            if (!append_view(control, view))
+                Py_CLEAR(control);
+        }
     }
-    if (good)
-        both = PyTuple_Pack(2, data, control);
-    Py_XDECREF(data);
+    PyObject *both = control ? PyTuple_Pack(2, data, control) : NULL;
     Py_XDECREF(control);
-    batch_close(&batch);
+    batch_drop(data);
+    batch_drop(batch);
     return both;
 }
 

@@ -12,6 +12,8 @@
 #define CARRIER IFF_RUNNING
 #endif
 
+const BatchApi *batches;
+
 socklen_t make_address(address *out, const char *host, Py_ssize_t size, int port, unsigned scope) {
     socklen_t length = 0;
     memset(out, 0, sizeof *out);
@@ -115,6 +117,7 @@ static PyObject *net_membership(PyObject *Py_UNUSED(module), PyObject *args) {
 static PyMethodDef methods[] = {
     {"send", net_send, METH_VARARGS, NULL},
     {"receive", net_receive, METH_VARARGS, NULL},
+    {"start_stamping", net_start_stamping, METH_VARARGS, NULL},
     {"interfaces", net_interfaces, METH_NOARGS, NULL},
     {"membership", net_membership, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
@@ -124,10 +127,8 @@ static struct PyModuleDef definition = {
     PyModuleDef_HEAD_INIT, .m_name = "mwnc_net.net._native", .m_size = -1, .m_methods = methods};
 
 PyMODINIT_FUNC PyInit__native(void) {
-    PyObject *module = PyModule_Create(&definition);
-    if (module && (PyModule_AddIntConstant(module, "SCRATCH_SIZE", SLOTS * SLOT_SIZE) < 0 ||
-                   PyModule_AddIntConstant(module, "TUNED", TUNED) < 0 ||
-                   PyModule_AddIntConstant(module, "SO_TIMESTAMP", SO_TIMESTAMP) < 0))
+    PyObject *module = (batches = import_batch_api()) ? PyModule_Create(&definition) : NULL;
+    if (module && PyModule_AddIntConstant(module, "TUNED", TUNED) < 0)
         Py_CLEAR(module);
     return module;
 }

@@ -2,8 +2,7 @@
 #define MWNC_NET_H
 
 #define _GNU_SOURCE
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
+#include "../../coding/native/batch.h"
 
 #include <arpa/inet.h>
 #include <errno.h>
@@ -19,9 +18,19 @@
 #define TUNED 0
 #endif
 
-#define SLOTS 32
-/* Room for any datagram. The odd cache lines keep the slots out of each other's cache sets. */
-#define SLOT_SIZE (65536 + 1600)
+#if TUNED
+/* Older C libraries lack the names. */
+#define OPTION_UDP_SEGMENT 103
+#define OPTION_UDP_GRO 104
+typedef struct mmsghdr message;
+#else
+typedef struct {
+    struct msghdr msg_hdr;
+    unsigned msg_len;
+} message;
+#endif
+
+extern const BatchApi *batches;
 
 typedef union {
     struct sockaddr any;
@@ -33,6 +42,7 @@ typedef union {
 socklen_t make_address(address *out, const char *host, Py_ssize_t size, int port, unsigned scope);
 PyObject *host_text(const address *from);
 
+PyObject *net_start_stamping(PyObject *module, PyObject *args);
 PyObject *net_send(PyObject *module, PyObject *args);
 PyObject *net_receive(PyObject *module, PyObject *args);
 

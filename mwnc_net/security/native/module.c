@@ -1,113 +1,146 @@
 /* The per-packet loops of sealing.py. The cipher is the caller's: nothing here is cryptography. */
-#include <Python.h>
+#include "../../coding/native/batch.h"
 
+#include <stdbool.h>
 #include <string.h>
 
 /* A sealed datagram starts with its nonce. The first bytes of that name the key, and the rest count. */
-enum { NONCE_SIZE = 12, KEY_NAME_SIZE = 9, COUNTS = 1 << 24 };
+enum { NONCE_SIZE = 12, KEY_NAME_SIZE = 9, TAG_SIZE = 16, COUNTS = 1 << 24 };
 
-static PyObject *seal_one(PyObject *encrypt, const char *nonce, PyObject *datagram)
+static const BatchApi *batches;
+
+static PyObject *lend(const uint8_t *data, size_t size, int access)
 {
-    PyObject *sealed = NULL, *head = PyBytes_FromStringAndSize(nonce, NONCE_SIZE);
-    PyObject *body = head ? PyObject_CallFunctionObjArgs(encrypt, head, datagram, Py_None, NULL) : NULL;
-    char *bytes;
-    Py_ssize_t size;
-    if (body && !PyBytes_AsStringAndSize(body, &bytes, &size))
-        sealed = PyBytes_FromStringAndSize(NULL, NONCE_SIZE + size);
-    if (sealed) {
-        char *out = PyBytes_AsString(sealed);
-        memcpy(out, nonce, NONCE_SIZE);
-        memcpy(out + NONCE_SIZE, bytes, (size_t)size);
-    }
-    Py_XDECREF(head);
-    Py_XDECREF(body);
-    return sealed;
+    return PyMemoryView_FromMemory((char *)data, (Py_ssize_t)size, access);
+}
+
+/* cipher(nonce, input, None, output), on views that the cipher must not keep. */
+static bool call(PyObject *cipher, const uint8_t *nonce, View input, View output)
+{
+    PyObject *first = lend(nonce, NONCE_SIZE, PyBUF_READ);
+    PyObject *from = first ? lend(input.data, input.size, PyBUF_READ) : NULL;
+    PyObject *to = from ? lend(output.data, output.size, PyBUF_WRITE) : NULL;
+    PyObject *result = to ? PyObject_CallFunctionObjArgs(cipher, first, from, Py_None, to, NULL) : NULL;
+    Py_XDECREF(first);
+    Py_XDECREF(from);
+    Py_XDECREF(to);
+    Py_XDECREF(result);
+    return result;
+}
+
+/* An empty batch for as many datagrams as `like` has, each up to `growth` longer. */
+static Batch *batch_like(const Batch *like, size_t growth, uint8_t **out)
+{
+    size_t size = batch_size(like) + (size_t)like->count * growth;
+    PyObject *memory = PyByteArray_FromStringAndSize(NULL, (Py_ssize_t)size);
+    if (!memory)
+        return NULL;
+    *out = (uint8_t *)PyByteArray_AsString(memory);
+    Batch *batch = batches->make(memory, like->count);
+    Py_DECREF(memory);
+    return batch;
 }
 
 static PyObject *seal_all(PyObject *Py_UNUSED(module), PyObject *args)
 {
     PyObject *datagrams, *encrypt, *name;
     Py_ssize_t first;
-    if (!PyArg_ParseTuple(args, "O!OSn", &PyList_Type, &datagrams, &encrypt, &name, &first))
+    Batch *plain, *sealed = NULL;
+    uint8_t *out = NULL;
+    if (!PyArg_ParseTuple(args, "OOSn", &datagrams, &encrypt, &name, &first) || !(plain = batches->from(datagrams)))
         return NULL;
-    Py_ssize_t count = PyList_Size(datagrams);
-    if (PyBytes_Size(name) != KEY_NAME_SIZE || first < 0 || first > COUNTS - count)
-        return PyErr_Format(PyExc_ValueError, "these datagrams do not fit the nonces of one key");
-
-    char nonce[NONCE_SIZE];
-    memcpy(nonce, PyBytes_AsString(name), KEY_NAME_SIZE);
-    PyObject *result = PyList_New(count);
-    for (Py_ssize_t i = 0; result && i < count; i++) {
+    if (PyBytes_Size(name) != KEY_NAME_SIZE || first < 0 || first > COUNTS - plain->count)
+        PyErr_SetString(PyExc_ValueError, "these datagrams do not fit the nonces of one key");
+    else
+        sealed = batch_like(plain, NONCE_SIZE + TAG_SIZE, &out);
+    for (Py_ssize_t i = 0; sealed && i < plain->count; i++) {
+        memcpy(out, PyBytes_AsString(name), KEY_NAME_SIZE);
         for (int at = KEY_NAME_SIZE; at < NONCE_SIZE; at++)
-            nonce[at] = (char)((first + i) >> 8 * (NONCE_SIZE - 1 - at));
-        PyObject *datagram = Py_XNewRef(PyList_GetItem(datagrams, i));
-        PyObject *sealed = datagram ? seal_one(encrypt, nonce, datagram) : NULL;
-        Py_XDECREF(datagram);
-        if (!sealed || PyList_SetItem(result, i, sealed))
-            Py_CLEAR(result);
+            out[at] = (uint8_t)((first + i) >> 8 * (NONCE_SIZE - 1 - at));
+        View body = {out + NONCE_SIZE, plain->views[i].size + TAG_SIZE};
+        batch_add(sealed, out, NONCE_SIZE + body.size);
+        if (!call(encrypt, out, plain->views[i], body))
+            Py_CLEAR(sealed);
+        out += NONCE_SIZE + body.size;
     }
-    return result;
+    batch_drop(plain);
+    return (PyObject *)sealed;
 }
 
 typedef struct {
     PyObject *known, *unknown, *refusal;
     /* The last key found, since a batch nearly always has just one. */
     PyObject *decrypt;
-    char name[KEY_NAME_SIZE];
+    uint8_t name[KEY_NAME_SIZE];
 } Opener;
 
-static int find_key(Opener *opener, const char *bytes)
+enum { FAILED = -2, REFUSED = -1 };
+
+static int find_key(Opener *opener, const uint8_t *bytes)
 {
     if (opener->decrypt && !memcmp(opener->name, bytes, KEY_NAME_SIZE))
         return 0;
     Py_CLEAR(opener->decrypt);
     memcpy(opener->name, bytes, KEY_NAME_SIZE);
-    PyObject *name = PyBytes_FromStringAndSize(bytes, KEY_NAME_SIZE);
+    PyObject *name = view_bytes((View){bytes, KEY_NAME_SIZE});
     opener->decrypt = name ? Py_XNewRef(PyDict_GetItemWithError(opener->known, name)) : NULL;
     Py_XDECREF(name);
     return PyErr_Occurred() ? -1 : 0;
 }
 
-/* The plain datagram, None if it is refused, or NULL with an exception. */
-static PyObject *open_one(Opener *opener, PyObject *datagram)
+static Py_ssize_t open_unknown(Opener *opener, View datagram, uint8_t *out)
 {
-    char *bytes;
-    Py_ssize_t size;
-    if (PyBytes_AsStringAndSize(datagram, &bytes, &size) || (size >= NONCE_SIZE && find_key(opener, bytes)))
-        return NULL;
-    if (size < NONCE_SIZE || !opener->decrypt) {
-        Py_CLEAR(opener->decrypt); /* The call may forget that key. */
-        return PyObject_CallFunctionObjArgs(opener->unknown, datagram, NULL);
-    }
-    PyObject *nonce = PyBytes_FromStringAndSize(bytes, NONCE_SIZE);
-    PyObject *body = nonce ? PyBytes_FromStringAndSize(bytes + NONCE_SIZE, size - NONCE_SIZE) : NULL;
-    PyObject *plain = body ? PyObject_CallFunctionObjArgs(opener->decrypt, nonce, body, Py_None, NULL) : NULL;
-    Py_XDECREF(nonce);
-    Py_XDECREF(body);
-    if (plain || !PyErr_ExceptionMatches(opener->refusal))
-        return plain;
+    Py_CLEAR(opener->decrypt); /* The call may forget that key. */
+    PyObject *plain = PyObject_CallFunction(opener->unknown, "y#", datagram.data, (Py_ssize_t)datagram.size);
+    Py_ssize_t size = plain == Py_None ? REFUSED : FAILED;
+    if (plain && PyBytes_Check(plain) && (size_t)PyBytes_Size(plain) <= datagram.size)
+        memcpy(out, PyBytes_AsString(plain), (size_t)(size = PyBytes_Size(plain)));
+    else if (plain && plain != Py_None)
+        PyErr_SetString(PyExc_ValueError, "a plain datagram is bytes, and no longer than the sealed one");
+    Py_XDECREF(plain);
+    return size;
+}
+
+/* The size of the plain datagram now at `out`, or REFUSED, or FAILED with an exception. */
+static Py_ssize_t open_one(Opener *opener, View datagram, uint8_t *out)
+{
+    bool whole = datagram.size >= NONCE_SIZE + TAG_SIZE;
+    if (whole && find_key(opener, datagram.data))
+        return FAILED;
+    if (!whole || !opener->decrypt)
+        return open_unknown(opener, datagram, out);
+    View body = {datagram.data + NONCE_SIZE, datagram.size - NONCE_SIZE};
+    if (call(opener->decrypt, datagram.data, body, (View){out, body.size - TAG_SIZE}))
+        return (Py_ssize_t)(body.size - TAG_SIZE);
+    if (!PyErr_ExceptionMatches(opener->refusal))
+        return FAILED;
     PyErr_Clear();
-    return Py_NewRef(Py_None);
+    return REFUSED;
 }
 
 static PyObject *open_all(PyObject *Py_UNUSED(module), PyObject *args)
 {
     PyObject *datagrams;
     Opener opener = {0};
-    if (!PyArg_ParseTuple(args, "O!O!OO", &PyList_Type, &datagrams, &PyDict_Type, &opener.known,
-                          &opener.unknown, &opener.refusal))
+    Batch *sealed;
+    uint8_t *out = NULL;
+    if (!PyArg_ParseTuple(args, "OO!OO", &datagrams, &PyDict_Type, &opener.known, &opener.unknown,
+                          &opener.refusal) ||
+        !(sealed = batches->from(datagrams)))
         return NULL;
-    PyObject *result = PyList_New(0);
-    for (Py_ssize_t i = 0; result && i < PyList_Size(datagrams); i++) {
-        PyObject *datagram = Py_NewRef(PyList_GetItem(datagrams, i));
-        PyObject *plain = open_one(&opener, datagram);
-        Py_DECREF(datagram);
-        if (!plain || (plain != Py_None && PyList_Append(result, plain)))
-            Py_CLEAR(result);
-        Py_XDECREF(plain);
+    Batch *plain = batch_like(sealed, 0, &out);
+    for (Py_ssize_t i = 0; plain && i < sealed->count; i++) {
+        Py_ssize_t size = open_one(&opener, sealed->views[i], out);
+        if (size == FAILED) {
+            Py_CLEAR(plain);
+        } else if (size != REFUSED) {
+            batch_add(plain, out, (size_t)size);
+            out += size;
+        }
     }
     Py_XDECREF(opener.decrypt);
-    return result;
+    batch_drop(sealed);
+    return (PyObject *)plain;
 }
 
 static PyMethodDef functions[] = {
@@ -116,10 +149,10 @@ static PyMethodDef functions[] = {
     {0},
 };
 
-static PyModuleDef definition = {
-    PyModuleDef_HEAD_INIT,
-    .m_name = "mwnc_net.security._native",
-    .m_methods = functions,
-};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "mwnc_net.security._native", .m_size = -1,
+                                 .m_methods = functions};
 
-PyMODINIT_FUNC PyInit__native(void) { return PyModuleDef_Init(&definition); }
+PyMODINIT_FUNC PyInit__native(void)
+{
+    return (batches = import_batch_api()) ? PyModule_Create(&definition) : NULL;
+}
