@@ -1,32 +1,12 @@
 /* The per-packet loops of sealing.py. The cipher is the caller's: nothing here is cryptography. */
-#include "../../coding/native/batch.h"
+#include "call.h"
 
-#include <stdbool.h>
 #include <string.h>
 
 /* A sealed datagram starts with its nonce. The first bytes of that name the key, and the rest count. */
 enum { NONCE_SIZE = 12, KEY_NAME_SIZE = 9, TAG_SIZE = 16, COUNTS = 1 << 24 };
 
 static const BatchApi *batches;
-
-static PyObject *lend(const uint8_t *data, size_t size, int access)
-{
-    return PyMemoryView_FromMemory((char *)data, (Py_ssize_t)size, access);
-}
-
-/* cipher(nonce, input, None, output), on views that the cipher must not keep. */
-static bool call(PyObject *cipher, const uint8_t *nonce, View input, View output)
-{
-    PyObject *first = lend(nonce, NONCE_SIZE, PyBUF_READ);
-    PyObject *from = first ? lend(input.data, input.size, PyBUF_READ) : NULL;
-    PyObject *to = from ? lend(output.data, output.size, PyBUF_WRITE) : NULL;
-    PyObject *result = to ? PyObject_CallFunctionObjArgs(cipher, first, from, Py_None, to, NULL) : NULL;
-    Py_XDECREF(first);
-    Py_XDECREF(from);
-    Py_XDECREF(to);
-    Py_XDECREF(result);
-    return result;
-}
 
 /* An empty batch for as many datagrams as `like` has, each up to `growth` longer. */
 static Batch *batch_like(const Batch *like, size_t growth, uint8_t **out)
@@ -49,9 +29,10 @@ static PyObject *seal_all(PyObject *Py_UNUSED(module), PyObject *args)
     uint8_t *out = NULL;
     if (!PyArg_ParseTuple(args, "OOSn", &datagrams, &encrypt, &name, &first) || !(plain = batches->from(datagrams)))
         return NULL;
+    PyObject *arguments = NULL;
     if (PyBytes_Size(name) != KEY_NAME_SIZE || first < 0 || first > COUNTS - plain->count)
         PyErr_SetString(PyExc_ValueError, "these datagrams do not fit the nonces of one key");
-    else
+    else if ((arguments = call_arguments()))
         sealed = batch_like(plain, NONCE_SIZE + TAG_SIZE, &out);
     for (Py_ssize_t i = 0; sealed && i < plain->count; i++) {
         memcpy(out, PyBytes_AsString(name), KEY_NAME_SIZE);
@@ -59,16 +40,17 @@ static PyObject *seal_all(PyObject *Py_UNUSED(module), PyObject *args)
             out[at] = (uint8_t)((first + i) >> 8 * (NONCE_SIZE - 1 - at));
         View body = {out + NONCE_SIZE, plain->views[i].size + TAG_SIZE};
         batch_add(sealed, out, NONCE_SIZE + body.size);
-        if (!call(encrypt, out, plain->views[i], body))
+        if (!call(encrypt, arguments, (View){out, NONCE_SIZE}, plain->views[i], body))
             Py_CLEAR(sealed);
         out += NONCE_SIZE + body.size;
     }
+    Py_XDECREF(arguments);
     batch_drop(plain);
     return (PyObject *)sealed;
 }
 
 typedef struct {
-    PyObject *known, *unknown, *refusal;
+    PyObject *known, *unknown, *refusal, *arguments;
     /* The last key found, since a batch nearly always has just one. */
     PyObject *decrypt;
     uint8_t name[KEY_NAME_SIZE];
@@ -110,8 +92,9 @@ static Py_ssize_t open_one(Opener *opener, View datagram, uint8_t *out)
     if (!whole || !opener->decrypt)
         return open_unknown(opener, datagram, out);
     View body = {datagram.data + NONCE_SIZE, datagram.size - NONCE_SIZE};
-    if (call(opener->decrypt, datagram.data, body, (View){out, body.size - TAG_SIZE}))
-        return (Py_ssize_t)(body.size - TAG_SIZE);
+    View plain = {out, body.size - TAG_SIZE};
+    if (call(opener->decrypt, opener->arguments, (View){datagram.data, NONCE_SIZE}, body, plain))
+        return (Py_ssize_t)plain.size;
     if (!PyErr_ExceptionMatches(opener->refusal))
         return FAILED;
     PyErr_Clear();
@@ -128,7 +111,7 @@ static PyObject *open_all(PyObject *Py_UNUSED(module), PyObject *args)
                           &opener.refusal) ||
         !(sealed = batches->from(datagrams)))
         return NULL;
-    Batch *plain = batch_like(sealed, 0, &out);
+    Batch *plain = (opener.arguments = call_arguments()) ? batch_like(sealed, 0, &out) : NULL;
     for (Py_ssize_t i = 0; plain && i < sealed->count; i++) {
         Py_ssize_t size = open_one(&opener, sealed->views[i], out);
         if (size == FAILED) {
@@ -139,6 +122,7 @@ static PyObject *open_all(PyObject *Py_UNUSED(module), PyObject *args)
         }
     }
     Py_XDECREF(opener.decrypt);
+    Py_XDECREF(opener.arguments);
     batch_drop(sealed);
     return (PyObject *)plain;
 }
@@ -154,5 +138,5 @@ static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "mwnc_net.secu
 
 PyMODINIT_FUNC PyInit__native(void)
 {
-    return (batches = import_batch_api()) ? PyModule_Create(&definition) : NULL;
+    return call_init() && (batches = import_batch_api()) ? PyModule_Create(&definition) : NULL;
 }
