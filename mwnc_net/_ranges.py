@@ -11,15 +11,9 @@ class Ranges:
             self.add(start, end)
 
     def add(self, start: int, end: int) -> None:
-        self._paint(start, end, 0)
-
-    def remove(self, start: int, end: int) -> None:
-        self._paint(start, end, 1)
-
-    def _paint(self, start: int, end: int, parity: int) -> None:
         if start < end:
             low, high = bisect_left(self._edges, start), bisect_right(self._edges, end)
-            self._edges[low:high] = [start] * (low % 2 == parity) + [end] * (high % 2 == parity)
+            self._edges[low:high] = [start] * (low % 2 == 0) + [end] * (high % 2 == 0)
 
     def run_end(self, value: int) -> int:
         """The least integer from `value` on that is not in the set."""

@@ -7,12 +7,12 @@ edges = st.integers(0, 30)
 
 
 @settings(derandomize=True, deadline=None)
-@given(st.lists(st.tuples(st.booleans(), edges, edges)), edges)
+@given(st.lists(st.tuples(edges, edges)), edges)
 def test_ranges_behave_as_a_set_of_integers(steps, probe):
     ranges, model = Ranges(), set()
-    for adding, start, end in steps:
-        (ranges.add if adding else ranges.remove)(start, end)
-        model = model | set(range(start, end)) if adding else model - set(range(start, end))
+    for start, end in steps:
+        ranges.add(start, end)
+        model.update(range(start, end))
     assert [value for run in ranges for value in range(*run)] == sorted(model)
     assert len(ranges) == sum(value - 1 not in model for value in model)
     assert ranges.total() == len(model)

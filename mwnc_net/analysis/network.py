@@ -205,6 +205,8 @@ class ReceiverHost:
     held: Sequence[tuple[int, int]] = ()
     sink_rate = math.inf
     """Bits a second that its disk or reader takes."""
+    most_taken = 256
+    """Symbols in one write."""
 
     def __init__(self, sender: SenderHost, number: int, down: Link, up: Link) -> None:
         self._sender, self._network = sender, sender.network
@@ -274,7 +276,7 @@ class ReceiverHost:
         self._sender.hear(datagrams, self.number)
 
     def _drain(self, receiver: Receiver, now: float) -> None:
-        while self._sink_free <= now and (piece := receiver.take(now, 256)):
+        while self._sink_free <= now and (piece := receiver.take(now, self.most_taken)):
             offset, data = piece
             if receiver.skipped:
                 receiver.skipped = False

@@ -235,7 +235,8 @@ class Receiver:
         """The next piece of content and its offset. Call again as soon as the sink is done with it."""
         if not self.assembly.ready and (self._one_way or not self.assembly.ordered):
             self._keep_up(now)
-        piece = self.assembly.take(most)
+        self.sink_is_idle(now)
+        piece = self.assembly.take(min(most, int(self.standing.portion / self.announce.payload)))
         self.standing.handed_over(len(piece[1]) if piece else 0, now)
         return piece
 

@@ -20,6 +20,8 @@ class Standing:
         self._writing_since: float | None = None
         self._in_hand = self._written = 0
         self._busy = 0.0
+        self.portion = self._least_portion = self._least / 8 * self._patience / 2
+        """Bytes to hand the sink at most. It shows its speed only by finishing, so it must do that often."""
         self._since = math.inf
         self._counts = 0, 0
         self._barren = 0  # statuses in a row that told of new slots, none of which arrived
@@ -47,8 +49,11 @@ class Standing:
     def handed_over(self, size: int, now: float) -> None:
         """The sink is done with what it had, and now has `size` bytes to write."""
         if self._writing_since is not None:
-            self._busy += now - self._writing_since
+            took = now - self._writing_since
+            self._busy += took
             self._written += self._in_hand
+            growth = self._patience / max(4 * took, self._patience / 4, 1e-6)
+            self.portion = max(self._least_portion, self._in_hand * growth)
         self._writing_since, self._in_hand = now if size else None, size
         if self._written * 8 >= self._least * max(self._busy, self._patience):
             self._slow_sink, self._busy, self._written = False, 0.0, 0

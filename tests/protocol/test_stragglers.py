@@ -3,7 +3,7 @@
 import pytest
 
 from mwnc_net.protocol import wire
-from tests.virtual import content, session, states
+from tests.virtual import assert_all_whole, content, session, states
 
 LINK = 8e6
 DATA = content(160_000)
@@ -90,3 +90,13 @@ def test_when_every_receiver_is_slow_all_are_served():
     network.run(until=100)
     assert all(host.output == data for host in hosts)
     assert set(states(sender).values()) == {wire.VERIFIED}
+
+
+def test_a_sink_above_the_least_rate_is_no_straggler_however_much_waits_for_it():
+    data = content(30_000)
+    network, sender = session(data, wait=2, slots_a_second=20_000, min_rate=200_000)
+    hosts = [sender.add_receiver(sink_rate=rate) for rate in (400_000, 1e9)]
+    hosts[0].most_taken = 4096
+    network.run(until=120)
+    assert_all_whole(sender, hosts, data)
+    assert not any(member.answer.straggler for member in sender.transmitter.roll.members.values())
