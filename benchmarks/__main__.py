@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import signal
 import sys
 import tempfile
 from pathlib import Path
@@ -102,6 +103,7 @@ def main():
         parser.error(f"no such part: {', '.join(unknown)}")
     if reason := unavailable():
         sys.exit(f"bench: {reason}")
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the LAN and its processes are removed
     options.out.mkdir(parents=True, exist_ok=True)
     failed = False
     for part in options.parts or parts:
