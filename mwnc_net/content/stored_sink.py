@@ -24,6 +24,7 @@ from .worker import Steps, Worker, shown
 
 STEP = 1 << 20
 _CHECKPOINT_EVERY = 0.25
+_WORTH_A_CHECKPOINT = 64 << 10
 _SPOOL = b"spool"
 
 
@@ -168,7 +169,8 @@ class StagedSink(StoredSink):
         self._placed.add(position, position + len(view))
         if self._accepted:
             self._envelope.hash.update(position, view)
-        if self._resumable and (now := time.monotonic()) >= self._next_checkpoint:
+        now = time.monotonic()
+        if self._resumable and (now >= self._next_checkpoint or len(view) >= _WORTH_A_CHECKPOINT):
             self._next_checkpoint = now + _CHECKPOINT_EVERY
             self._staging.save(list(self._placed))
 

@@ -12,7 +12,8 @@ Plan = list[tuple[int, int, int]]
 Emit = Callable[[Encoder, Plan], int]
 """Sends the packets of a plan, and returns the slot after the last."""
 
-READ_BYTES = 4 << 20
+READ_BYTES = 6 << 20
+_FIRST_READ = 4 * BLOCK
 _STREAM_READ_AHEAD = 256
 _HURRIED_SLOT = 40e-6
 
@@ -47,7 +48,10 @@ class Window:
         loaded = self.encoder.loaded
         if self.exhausted or loaded - self.head >= self._read_ahead:
             return None
-        return self.offset(loaded), MAX_READ if self._stream else self._read_symbols * self._settings.payload
+        offset, payload = self.offset(loaded), self._settings.payload
+        # Reads start small and double, so that a slow source does not hold up the first packet.
+        size = max(_FIRST_READ * payload, offset - self._start_offset)
+        return offset, MAX_READ if self._stream else min(size, self._read_symbols * payload)
 
     def supply(self, offset: int, data: bytes) -> None:
         if offset != self.offset(self.encoder.loaded):

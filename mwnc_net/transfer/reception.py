@@ -137,11 +137,12 @@ class Reception:
                 receiver.skipped = False
                 sink.skip()
             if piece:
+                more = receiver.assembly.ready
                 self._diagnosis.sink_busy_since = now
                 await sink.write(*piece)
                 self._diagnosis.sink_busy_since = math.inf
                 self._written += len(piece[1])
-                if not self._worth_writing():
+                if not (more or self._worth_writing()):
                     receiver.sink_is_idle(self._loop.time())
                     await self._wait_for_content()
             elif receiver.failure:

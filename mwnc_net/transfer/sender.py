@@ -164,7 +164,10 @@ class Sender:
         while True:
             while wanted := transmitter.wanted(lane):
                 transmitter.supply(lane, wanted[0], await self._source.read(*wanted))
-                self._step()
+                if self._source.length is None:
+                    self._step()
+                else:  # the next read starts first, and runs while this one is sent
+                    self._alarm.set(self._loop.time())
             hungry.clear()
             await hungry.wait()
 
