@@ -4,9 +4,23 @@
 #include <string.h>
 
 /* A sealed datagram starts with its nonce. The first bytes of that name the key, and the rest count. */
-enum { NONCE_SIZE = 12, KEY_NAME_SIZE = 9, TAG_SIZE = 16, COUNTS = 1 << 24 };
+enum { NONCE_SIZE = 12, KEY_NAME_SIZE = 9, TAG_SIZE = 16, COUNTS = 1 << 24, CACHE_LINE = 64 };
 
 static const BatchApi *batches;
+
+/* The cipher keeps the processor busy and the memory idle, so the next datagram can come meanwhile, and so
+ * can the place for its result. */
+static void fetch_next(const Batch *batch, Py_ssize_t current, const uint8_t *out)
+{
+    if (current + 1 == batch->count)
+        return;
+    View next = batch->views[current + 1];
+    out += batch->views[current].size;
+    for (size_t at = 0; at < next.size; at += CACHE_LINE) {
+        __builtin_prefetch(next.data + at);
+        __builtin_prefetch(out + at, 1);
+    }
+}
 
 /* An empty batch for as many datagrams as `like` has, each up to `growth` longer. */
 static Batch *batch_like(const Batch *like, size_t growth, uint8_t **out)
@@ -35,6 +49,7 @@ static PyObject *seal_all(PyObject *Py_UNUSED(module), PyObject *args)
     else if ((arguments = call_arguments()))
         sealed = batch_like(plain, NONCE_SIZE + TAG_SIZE, &out);
     for (Py_ssize_t i = 0; sealed && i < plain->count; i++) {
+        fetch_next(plain, i, out);
         memcpy(out, PyBytes_AsString(name), KEY_NAME_SIZE);
         for (int at = KEY_NAME_SIZE; at < NONCE_SIZE; at++)
             out[at] = (uint8_t)((first + i) >> 8 * (NONCE_SIZE - 1 - at));
@@ -113,6 +128,7 @@ static PyObject *open_all(PyObject *Py_UNUSED(module), PyObject *args)
         return NULL;
     Batch *plain = (opener.arguments = call_arguments()) ? batch_like(sealed, 0, &out) : NULL;
     for (Py_ssize_t i = 0; plain && i < sealed->count; i++) {
+        fetch_next(sealed, i, out);
         Py_ssize_t size = open_one(&opener, sealed->views[i], out);
         if (size == FAILED) {
             Py_CLEAR(plain);
