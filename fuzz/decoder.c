@@ -59,11 +59,15 @@ static void append(Rig *rig)
     Encoder *encoder = &rig->encoder;
     size_t size = amount(rig, 1500) * encoder->payload;
     size += amount(rig, encoder->payload);
-    uint64_t first = encoder->loaded;
-    if (encoder->appended + size > CONTENT || size / encoder->payload + 1 > encoder->capacity ||
-        first - rig->start + size / encoder->payload + 1 > MAX_SYMBOLS)
+    uint64_t first = encoder->loaded, how = choose(rig, 1);
+    size_t longest = how % 4 == 2 ? 1 + amount(rig, encoder->payload - 1) : encoder->payload;
+    if (encoder->appended + size > CONTENT || size / longest + 1 > encoder->capacity ||
+        first - rig->start + size / longest + 1 > MAX_SYMBOLS)
         return;
-    (choose(rig, 1) % 2 ? encoder_lend : encoder_append)(encoder, content + encoder->appended, size);
+    if (how % 2)
+        encoder_lend(encoder, content + encoder->appended, size);
+    else
+        encoder_append(encoder, content + encoder->appended, size, longest);
     for (uint64_t index = first; index <= encoder->loaded; index++)
         offsets[index - rig->start] = encoder_offset(encoder, index);
 }

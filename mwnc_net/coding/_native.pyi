@@ -47,8 +47,11 @@ class Encoder:
     @property
     def operations(self) -> int:
         """Symbols multiplied and added so far."""
-    def append(self, data: bytes, /) -> None:
-        """Cut `data` into symbols, after topping up the newest one if no packet has used it yet."""
+    def append(self, data: bytes, longest: int = ..., /) -> None:
+        """Cut `data` into symbols of up to `longest` bytes, or `payload`.
+
+        The newest symbol is topped up first, if no packet has used it yet.
+        """
     def lend(self, data: bytes, /) -> None:
         """Cut `data` into new symbols that cannot grow, and keep it in place of a copy."""
     def offset(self, index: int, /) -> int:

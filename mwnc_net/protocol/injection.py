@@ -19,15 +19,15 @@ class Injection:
         self.owed -= count
         return count
 
-    def symbols(self, most: int) -> int:
-        """Take the injecting slots up to the next repair: at least one, and up to `most`."""
+    def symbols(self, most: int, least: int = 1) -> int:
+        """Take the injecting slots up to the next repair: `least` if there are so many, and up to `most`."""
         if self.rate >= 1:
             return most
         if self._chance:
             self.owed += int(math.log(1 - self._chance.random()) / math.log(1 - self.rate))
             return 1
         each = 1 / self.rate - 1
-        count = max(1, min(most, math.ceil((1 - self.owed) / each)))
+        count = min(most, max(least, math.ceil((1 - self.owed) / each)))
         self.owed += count * each + 1e-12  # rounding must not put off a repair that is due
         return count
 

@@ -15,6 +15,7 @@ class Pacer:
 
     def __init__(self, rate: float, packet_size: int, now: float) -> None:
         self._size = packet_size
+        self.expect(packet_size)
         self._tokens = 0.0
         self._time = now
         self._rest_until = -math.inf
@@ -31,19 +32,23 @@ class Pacer:
         self._speed = rate / 8
         self._depth = max(2, self.burst + scale * _LATE_SECONDS / self.slot_time) * self._size
 
+    def expect(self, size: int, reserve: int = 0) -> None:
+        """Count slots at this size, and hold so many more: those that the caller keeps unspent."""
+        self._slot_size, self._reserve = size, reserve * size
+
     def rest_until(self, time: float) -> None:
         """Nothing is due, and no tokens are earned, before then."""
         self._rest_until = time
 
     def _refill(self, now: float) -> None:
         earning = max(0.0, now - max(self._time, self._rest_until))
-        self._tokens = min(self._depth, self._tokens + earning * self._speed)
+        self._tokens = min(self._depth + self._reserve, self._tokens + earning * self._speed)
         self._time = now
 
     def slots(self, now: float) -> int:
-        """How many full packets may leave now."""
+        """How many packets may leave now."""
         self._refill(now)
-        return max(0, int((self._tokens + 1) // self._size) + 1)  # the odd byte absorbs rounding
+        return max(0, int((self._tokens + 1) // self._slot_size) + 1)  # the odd byte absorbs rounding
 
     def charge(self, size: int) -> None:
         # Control messages do not wait for tokens. A flood of them must not mortgage the future.
@@ -51,4 +56,4 @@ class Pacer:
 
     def time_for(self, slots: int) -> float:
         start = max(self._time, self._rest_until)
-        return start + max(0, (slots - 1) * self._size - self._tokens) / self._speed
+        return start + max(0, (slots - 1) * self._slot_size - self._tokens) / self._speed

@@ -38,6 +38,12 @@ class Schedule:
     def start_at(self, index: int) -> None:
         self.window = Window(self._settings, self._chance, index)
 
+    def follow_rate(self, now: float, rate: float) -> None:
+        grain = self.window.grain
+        self.window.follow_rate(self.pacer.slot_time)
+        grain.judge(now, rate, self.window.loss)
+        self.pacer.expect(grain.packet_size, reserve=grain.symbols + 1 if grain.fine else 0)
+
     def charge(self, size: int, datagrams: int = 1) -> None:
         size += datagrams * self._settings.overhead
         self.pacer.charge(size)
@@ -61,13 +67,14 @@ class Schedule:
         if self.window.spare <= 0:
             return math.inf
         # Spare repair does most good right behind a symbol, so it leaves alone only once the source pauses.
-        return max(self.pacer.time_for(2), self._injected + 2 * self.pacer.slot_time)
+        grain = self.window.grain
+        pause = max(2 * self.pacer.slot_time, grain.pause)
+        return max(self.pacer.time_for(grain.symbols + 1), self._injected + pause)
 
     def send(self, now: float, relay: int) -> list[Batch]:
         if now < self.next_send():
             return []
         out = self._out = []
-        first_slot = self.slot
         self._stamp, self._relay = wire.stamp(now), relay
         slots = left = min(_MOST_SLOTS, self.pacer.slots(now))
         if slots > MAX_BURST:
@@ -84,13 +91,16 @@ class Schedule:
         if window.head > head:
             self._injected = now
         left -= self.urgent.send(left, window, self._emit)
-        # Spare repair leaves one slot, so that it never delays the next symbol of a live stream.
-        left -= window.send_spare(left - 1, self._emit)
-        if window.spare <= 0 or left > 1:
+        # Spare repair leaves the slots of one record, so that it never delays the next of a live stream.
+        free = left - window.grain.symbols
+        if window.grain.fine and free > 1:  # the next record's first combination is worth more than this one
+            left, free = left - 1, free - 1
+        left -= window.send_spare(free, self._emit)
+        if window.spare <= 0 or left > window.grain.symbols:
             self.catch_up.send(left, window, self._emit)
         elif self.catch_up.busy and not out:
             window.send_spare(left, self._emit)
-        self.charge(sum(batch.size for batch in out), self.slot - first_slot)
+        self.charge(sum(batch.size for batch in out), sum(map(len, out)))
         return out
 
     def _emit(self, encoder: Encoder, plan: Plan) -> int:

@@ -235,7 +235,7 @@ class Transmitter:
         window, slot_time = schedule.window, schedule.pacer.slot_time
         if self._round_open and self.phase != wire.WAITING:
             self.steering.close_round(now, self.began)
-        window.follow_rate(slot_time)
+        schedule.follow_rate(now, self.steering.rate)
         idle = window.idle or self.phase == wire.WAITING
         if idle and not self._idle and window.floor < window.head:
             window.spare = 1  # a lone lost packet is mended without a beacon

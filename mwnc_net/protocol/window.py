@@ -4,6 +4,7 @@ from collections.abc import Callable
 from random import Random
 
 from ..coding import BLOCK, Encoder
+from .grain import Grain
 from .injection import Injection, injection_rate_for, spare_repair, tail_repair
 from .settings import MAX_READ, Settings
 from .wire import NO_LIMIT
@@ -30,6 +31,7 @@ class Window:
         one_read = MAX_READ // settings.payload + 2 if self._stream else self._read_symbols
         capacity = settings.history + self._read_ahead + one_read
         self.encoder = Encoder(settings.session, settings.payload, capacity, start)
+        self.grain = Grain(settings)
         self._injection = Injection(1.0, chance if settings.bernoulli else None)
         self.head = self.floor = start
         self.limit = NO_LIMIT if settings.passes else start + settings.window
@@ -56,7 +58,10 @@ class Window:
     def supply(self, offset: int, data: bytes) -> None:
         if offset != self.offset(self.encoder.loaded):
             return  # read for a window that has since been moved past what every receiver holds
-        (self.encoder.append if self._stream else self.encoder.lend)(data)
+        if self._stream:
+            self.encoder.append(data, self.grain.cut(len(data)))
+        else:
+            self.encoder.lend(data)
         self.exhausted = not data or offset + len(data) == self._settings.length
 
     def follow_loss(self, loss: float) -> None:
@@ -109,7 +114,8 @@ class Window:
             if count := self._injection.repairs(left):
                 plan += self._combinations(count)
             elif self.head < end:
-                count = self._injection.symbols(1 if self._settings.dense else min(left, end - self.head))
+                most = 1 if self._settings.dense else min(left, end - self.head)
+                count = self._injection.symbols(most, self.grain.symbols)
                 self.head += count
                 plan += self._combinations(1) if self._settings.dense else [(self.head - count, 0, count)]
             else:

@@ -89,6 +89,19 @@ def test_a_short_symbol_grows_until_a_packet_has_used_it():
     assert [decoder.take(1) for _ in range(4)] == [b"abcdefgh", b"ij", b"k", b""]
 
 
+def test_symbols_can_be_kept_shorter_than_the_payload():
+    encoder = encoder_of(b"abc", 8)
+    encoder.append(b"defghi", 4)
+    encoder.append(b"jk", 1)
+    assert [encoder.offset(index) for index in range(encoder.loaded + 1)] == [0, 4, 8, 9, 10, 11]
+    decoder = Decoder(8, 16, 0)
+    decoder.feed(encoder.packets(0, 0, 0, [(0, 5, 7)]))
+    assert decoder.take(5) == b"abcdefghijk"
+    for longest in (0, 9):
+        with pytest.raises(ValueError, match="symbol length"):
+            encoder.append(b"x", longest)
+
+
 def test_the_ring_keeps_the_newest_symbols():
     encoder, decoder = encoder_of(b"abcdefghij", 1, capacity=4), Decoder(1, 4, 0, 6)
     assert (encoder.oldest, encoder.loaded) == (6, 10)

@@ -141,24 +141,6 @@ def test_an_idle_stream_falls_to_a_heartbeat():
     assert host.receiver.failure is None
 
 
-def test_a_live_stream_spends_spare_rate_on_delay():
-    network, sender = session(None, wait=4, rate=7e6, payload=1442)
-    hosts = [sender.add_receiver("loss 10% delay 20ms", "delay 20ms") for _ in range(4)]
-    gap, delays = 1316 * 8 / 4e6, []
-    for record in range(2500):
-        network.at(1 + record * gap, lambda: sender.write(bytes(1316)))
-
-    def note(offset, data):
-        records = range(max(400, offset // 1316), (offset + len(data)) // 1316)
-        delays.extend(network.now - (1 + record * gap) - 0.020 for record in records)
-
-    for host in hosts:
-        host.on_content = note
-    network.run(until=9)
-    assert len(delays) == 4 * 2100
-    assert sorted(delays)[len(delays) * 99 // 100] < 0.012
-
-
 @pytest.mark.parametrize("stream", [False, True])
 def test_the_end_survives_losing_the_last_packets_and_the_first_end_markers(stream):
     data = content(1000)

@@ -52,15 +52,15 @@ static uint8_t *copy_at(const Encoder *encoder, uint64_t index)
     return encoder->copies + index % encoder->capacity * encoder->payload;
 }
 
-void encoder_append(Encoder *encoder, const uint8_t *data, size_t size)
+void encoder_append(Encoder *encoder, const uint8_t *data, size_t size, size_t longest)
 {
     while (size) {
-        size_t filled = encoder->loaded > encoder->fixed ? length_of(encoder, encoder->loaded - 1) : encoder->payload;
-        if (filled == encoder->payload) {
+        size_t filled = encoder->loaded > encoder->fixed ? length_of(encoder, encoder->loaded - 1) : longest;
+        if (filled >= longest) {
             filled = 0;
             start_symbol(encoder, copy_at(encoder, encoder->loaded));
         }
-        size_t part = size < encoder->payload - filled ? size : encoder->payload - filled;
+        size_t part = size < longest - filled ? size : longest - filled;
         memcpy(copy_at(encoder, encoder->loaded - 1) + filled, data, part);
         encoder->appended += part;
         data += part;

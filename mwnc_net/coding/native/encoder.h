@@ -27,7 +27,8 @@ typedef struct {
 
 bool encoder_open(Encoder *encoder, uint32_t session, size_t payload, size_t capacity, uint64_t start);
 void encoder_close(Encoder *encoder);
-void encoder_append(Encoder *encoder, const uint8_t *data, size_t size);
+/* Fills no symbol past `longest`, which is 1 to `payload`. */
+void encoder_append(Encoder *encoder, const uint8_t *data, size_t size, size_t longest);
 /* Starts a new symbol, and makes no copy: `data` must stay until `oldest` has passed all of it. */
 void encoder_lend(Encoder *encoder, const uint8_t *data, size_t size);
 uint64_t encoder_offset(const Encoder *encoder, uint64_t index);

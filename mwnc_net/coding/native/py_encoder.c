@@ -51,16 +51,20 @@ static PyObject *create(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(
     return self;
 }
 
-static PyObject *append(PyObject *self, PyObject *data)
+static PyObject *append(PyObject *self, PyObject *args)
 {
     Py_buffer view;
-    if (PyObject_GetBuffer(data, &view, PyBUF_SIMPLE))
+    Py_ssize_t longest = (Py_ssize_t)core(self)->payload;
+    if (!PyArg_ParseTuple(args, "y*|n", &view, &longest))
         return NULL;
-    Py_BEGIN_ALLOW_THREADS
-    encoder_append(core(self), view.buf, (size_t)view.len);
-    Py_END_ALLOW_THREADS
+    bool good = require(longest > 0 && (size_t)longest <= core(self)->payload, "symbol length out of range");
+    if (good) {
+        Py_BEGIN_ALLOW_THREADS
+        encoder_append(core(self), view.buf, (size_t)view.len, (size_t)longest);
+        Py_END_ALLOW_THREADS
+    }
     PyBuffer_Release(&view);
-    Py_RETURN_NONE;
+    return good ? Py_NewRef(Py_None) : NULL;
 }
 
 static PyObject *lend(PyObject *self, PyObject *data)
@@ -148,7 +152,7 @@ static PyObject *packets(PyObject *self, PyObject *args)
 }
 
 static PyMethodDef methods[] = {
-    {"append", append, METH_O, NULL},
+    {"append", append, METH_VARARGS, NULL},
     {"lend", lend, METH_O, NULL},
     {"offset", offset, METH_O, NULL},
     {"packets", packets, METH_VARARGS, NULL},
