@@ -16,7 +16,8 @@ class Feed:
     def __init__(self, loss, rate, **settings):
         self.network, self.sender = session(None, wait=4, rate=rate, payload=1442, **settings)
         self.hosts = [self.sender.add_receiver(f"loss {loss}% delay 20ms", "delay 20ms") for _ in range(4)]
-        self.content, self.due, self.delays, self.sizes = bytearray(), [], [], []
+        self.content, self.due, self.delays = bytearray(), [], []
+        self.wire, self.sizes = [], []
         self._time, self._chance = 1.0, Random(0)
         self.sender.link.keeps = self._note_packet
         for host in self.hosts:
@@ -38,6 +39,7 @@ class Feed:
         return self
 
     def _note_packet(self, datagram):
+        self.wire.append((self.network.now, len(datagram) + 28))
         if is_data(datagram):
             self.sizes.append((self.network.now, len(datagram) - 30))
         return True
@@ -57,6 +59,9 @@ class Feed:
     def longest_symbol(self, start, end):
         return max(size for time, size in self.sizes if start <= time < end)
 
+    def rate(self, start, end):
+        return sum(size for time, size in self.wire if start <= time < end) * 8 / (end - start)
+
     def share_later_than(self, seconds):
         return sum(delay > seconds for delay in self.delays) / len(self.delays)
 
@@ -67,13 +72,13 @@ def test_a_live_stream_spends_spare_rate_on_delay(jitter):
     assert feed.share_later_than(0.006) < 0.01
     assert feed.share_later_than(0.0001) < 0.05
     assert feed.longest_symbol(2, 8) == 658
-    assert sum(size + 58 for time, size in feed.sizes if 2 <= time < 8) * 8 / 6 <= 7e6
+    assert feed.rate(2, 8) == pytest.approx(7e6, rel=0.002)
 
 
 def test_halving_wastes_none_of_a_low_rate():
-    feed = Feed(10, 200e3).play(1316, 100e3, 30).run()
+    feed = Feed(25, 220e3).play(1316, 100e3, 30).run()
     assert feed.longest_symbol(20, 30) == 658
-    assert feed.share_later_than(0.5) < 0.01
+    assert feed.rate(10, 30) == pytest.approx(220e3, rel=0.02)
 
 
 @pytest.mark.parametrize(
