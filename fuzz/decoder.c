@@ -23,6 +23,10 @@ typedef struct {
     bool forged;
     uint8_t *delayed;
     size_t delayed_size;
+    Sheet *sheet; /* of the latest loan, which must stay as `lent_copy` is */
+    const uint8_t *lent;
+    uint8_t *lent_copy;
+    size_t lent_size;
 } Rig;
 
 static uint8_t content[CONTENT];
@@ -145,6 +149,28 @@ static void take(Rig *rig, uint64_t most)
     free(out);
 }
 
+static void end_loan(Rig *rig)
+{
+    assert(!rig->sheet || !memcmp(rig->lent, rig->lent_copy, rig->lent_size));
+    sheet_return(rig->sheet);
+    free(rig->lent_copy);
+}
+
+static void lend(Rig *rig, uint64_t most)
+{
+    Decoder *decoder = &rig->decoder;
+    uint64_t first = decoder->taken - rig->start, ready = decoder->decoded - decoder->taken;
+    size_t count = most < ready ? most : ready;
+    if (!count)
+        return;
+    end_loan(rig);
+    rig->sheet = decoder_lend(decoder, &count, &rig->lent);
+    rig->lent_size = count * decoder->payload;
+    rig->lent_copy = memcpy(malloc(rig->lent_size), rig->lent, rig->lent_size);
+    for (const uint64_t *at = offsets + first; !rig->forged && count--; at++)
+        assert(!memcmp(rig->lent + (at - offsets - first) * decoder->payload, content + at[0], at[1] - at[0]));
+}
+
 static void step(Rig *rig)
 {
     Decoder *decoder = &rig->decoder;
@@ -154,7 +180,7 @@ static void step(Rig *rig)
     else if (action < 11)
         transmit(rig, action >= 6);
     else if (action < 14)
-        take(rig, amount(rig, MAX_SYMBOLS));
+        (action == 13 ? lend : take)(rig, amount(rig, MAX_SYMBOLS));
     else if (action == 14)
         decoder_skip(decoder, decoder->taken + (choose(rig, 1) == 255 ? choose(rig, 6) : amount(rig, 4096)));
     else
@@ -191,5 +217,6 @@ int LLVMFuzzerTestOneInput(const uint8_t *input, size_t size)
     free(rig.delayed);
     encoder_close(&rig.encoder);
     decoder_close(&rig.decoder);
+    end_loan(&rig);
     return 0;
 }

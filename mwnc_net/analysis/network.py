@@ -216,7 +216,7 @@ class ReceiverHost:
         self.output = bytearray()
         self.gaps: list[int] = []
         """Where in `output` a live receiver skipped."""
-        self.on_content: Callable[[int, bytes], None] | None = None
+        self.on_content: Callable[[int, bytes | memoryview], None] | None = None
         self.completed_at: float | None = None
         self.ended_at: float | None = None
         self._concluded = False

@@ -82,6 +82,13 @@ class Decoder:
         """Take in data packets. Their session and checksum are the business of `Intake`."""
     def take(self, most: int, /) -> bytes:
         """The content of up to `most` decoded symbols."""
+    def lend(self, most: int, /) -> memoryview:
+        """As `take`, of one symbol or more, but with no copy: each is padded to `payload` bytes.
+
+        It stops at a multiple of `sheet`. The view never changes, and keeps that many symbols in memory.
+        """
+    @property
+    def sheet(self) -> int: ...
     def skip(self, index: int, /) -> None:
         """Give up on everything before `index`."""
     def missing(self, start: int, end: int, /) -> int:

@@ -67,7 +67,7 @@ class Sink(Protocol):
     held: Sequence[tuple[int, int]]
     """Byte ranges of the sequence that an earlier attempt left. They may be written again."""
 
-    async def write(self, offset: int, data: bytes) -> None:
+    async def write(self, offset: int, data: bytes | memoryview) -> None:
         """One call at a time. Ranges may repeat or overlap unless `ordered`."""
 
     def skip(self) -> None:

@@ -103,7 +103,7 @@ class Envelope:
         """Counts a range of the sequence as written."""
         self._seen.add(start, end)
 
-    def take(self, offset: int, data: bytes) -> tuple[int, memoryview]:
+    def take(self, offset: int, data: bytes | memoryview) -> tuple[int, memoryview]:
         """Keeps the part that is manifest or trailer. Returns the rest, and its position in the data."""
         view, end, data_end = memoryview(data), offset + len(data), self.data_start + self.data_length
         if offset < 0 or end > self._length:

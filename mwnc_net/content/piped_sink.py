@@ -33,7 +33,7 @@ class PipedSink(StoredSink):
         self._expander: Expander | None = None
         self._offset = 0
 
-    async def write(self, offset: int, data: bytes) -> None:
+    async def write(self, offset: int, data: bytes | memoryview) -> None:
         if offset != self._offset:
             raise IncompleteError(f"{self.label} came out of order, which this destination cannot take")
         self._offset += len(data)
@@ -41,7 +41,7 @@ class PipedSink(StoredSink):
         if self._expander:
             await _emit(self._destination, self._expander.feed(view))
 
-    def _take(self, offset: int, data: bytes) -> memoryview:
+    def _take(self, offset: int, data: bytes | memoryview) -> memoryview:
         position, view = self._envelope.take(offset, data)
         if self._envelope.manifest:
             self._expander = self._expander or Expander(self._envelope.manifest)

@@ -43,7 +43,7 @@ class StoredSink(ABC):
         """Refuses whatever can be refused before any content has come."""
 
     @abstractmethod
-    async def write(self, offset: int, data: bytes) -> None: ...
+    async def write(self, offset: int, data: bytes | memoryview) -> None: ...
 
     @abstractmethod
     async def finish(self) -> Summary: ...
@@ -140,10 +140,10 @@ class StagedSink(StoredSink):
         if self._warning:
             self._notify("warning", self._warning)
 
-    async def write(self, offset: int, data: bytes) -> None:
+    async def write(self, offset: int, data: bytes | memoryview) -> None:
         await self._drive(self._write(offset, data), "writing")
 
-    def _write(self, offset: int, data: bytes) -> Steps:
+    def _write(self, offset: int, data: bytes | memoryview) -> Steps:
         position, view = self._envelope.take(offset, data)
         if (manifest := self._envelope.manifest) and not self._accepted:
             tops = [entry.path for entry in manifest.entries if entry.parent == TOP]

@@ -71,14 +71,14 @@ class StreamSink:
             raise IncompleteError(f"part of {self.label} is missing: --live would skip it")
         self._segments.skip()
 
-    async def write(self, offset: int, data: bytes) -> None:
+    async def write(self, offset: int, data: bytes | memoryview) -> None:
         if offset != self._position:
             self.skip()
         self._unused += offset + len(data) - self._position
         self._position = offset + len(data)
         messages: list[list[bytes]] = []
         try:
-            for segment in self._segments.feed(offset, data):
+            for segment in self._segments.feed(offset, bytes(data)):
                 messages += self._take(segment)
         finally:
             await self._deliver(messages)  # what came before a bad segment is good

@@ -60,6 +60,16 @@ class Assembly:
         """Symbols that `take` has waiting."""
         return self.decoder.decoded - self.decoder.taken + BLOCK * len(self._solved)
 
+    @property
+    def gathered(self) -> bool:
+        """Stored content: `take` has as much waiting as it gives at once."""
+        return self.decoder.taken % self.decoder.sheet + self.ready >= self.decoder.sheet
+
+    @property
+    def left_over(self) -> bool:
+        """After `take`: more is waiting, and is not just the start of the next sheet."""
+        return bool(self._solved or (self.ready and self.decoder.taken % self.decoder.sheet))
+
     def waiting(self, head: int) -> int:
         """Equations in the window's decoder, solved or not."""
         start, end = self.decoder.taken, min(head, self.decoder.taken + self._window)
@@ -103,21 +113,21 @@ class Assembly:
             self._blocks[block] = Decoder(self._payload, BLOCK, 0, block * BLOCK)
         return self._blocks.get(block)
 
-    def take(self, most: int) -> tuple[int, bytes] | None:
+    def take(self, most: int) -> tuple[int, bytes | memoryview] | None:
         """The offset and bytes of up to about `most` symbols. After a gap, a stream's are upper bounds."""
         decoder = self._blocks.pop(self._solved.pop(0)) if self._solved else self.decoder
         start = decoder.taken
         count = min(decoder.decoded, self.total or wire.NO_LIMIT) - start
         if count <= 0:
             return None
-        data = decoder.take(min(count, max(most, BLOCK)))
+        count = min(count, max(most, BLOCK))
         if self._length is None:
+            data = decoder.take(count)
             self.stream_offset += len(data)
             return self.stream_offset - len(data), data
+        offset, view = start * self._payload, decoder.lend(count)
         self.have.add(start, decoder.taken)
-        size = min(decoder.taken * self._payload, self._length) - start * self._payload
-        # Only a forged symbol has another size. The content's hash will say so.
-        return start * self._payload, data[:size].ljust(size, b"\0")
+        return offset, view[: self._length - offset]
 
     def keep_up(self, head: int, settled: int, one_way: bool) -> None:
         """Stored content in any order: move the window's decoder past what it should not wait for."""

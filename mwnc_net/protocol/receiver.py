@@ -231,18 +231,15 @@ class Receiver:
             return
         self.skipped = True
 
-    def take(self, now: float, most: int = 1024) -> tuple[int, bytes] | None:
+    def take(self, now: float, most: int = 1024) -> tuple[int, bytes | memoryview] | None:
         """The next piece of content and its offset. Call again as soon as the sink is done with it."""
         if not self.assembly.ready and (self._one_way or not self.assembly.ordered):
             self._keep_up(now)
-        self.sink_is_idle(now)
+        self.standing.finished(now)
         piece = self.assembly.take(min(most, int(self.standing.portion / self.announce.payload)))
-        self.standing.handed_over(len(piece[1]) if piece else 0, now)
+        if piece:
+            self.standing.started(len(piece[1]), now)
         return piece
-
-    def sink_is_idle(self, now: float) -> None:
-        """In place of `take`, for a driver that lets content gather."""
-        self.standing.handed_over(0, now)
 
     def _in_step(self) -> bool:
         return self.head <= self.assembly.decoder.taken + self.announce.window * 5 // 4

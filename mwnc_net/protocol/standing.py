@@ -46,15 +46,19 @@ class Standing:
     def lasting(self, now: float) -> bool:
         return now - self._since >= _NAMED_AFTER
 
-    def handed_over(self, size: int, now: float) -> None:
-        """The sink is done with what it had, and now has `size` bytes to write."""
+    def started(self, size: int, now: float) -> None:
+        """The sink has so many bytes to write."""
+        self._writing_since, self._in_hand = now, size
+
+    def finished(self, now: float) -> None:
+        """The sink is done with whatever it had."""
         if self._writing_since is not None:
             took = now - self._writing_since
             self._busy += took
             self._written += self._in_hand
             growth = self._patience / max(4 * took, self._patience / 4, 1e-6)
             self.portion = max(self._least_portion, self._in_hand * growth)
-        self._writing_since, self._in_hand = now if size else None, size
+            self._writing_since = None
         if self._written * 8 >= self._least * max(self._busy, self._patience):
             self._slow_sink, self._busy, self._written = False, 0.0, 0
 

@@ -24,8 +24,7 @@ from .station import Station
 
 _ABANDONED_AFTER = 2.0
 _REJOIN_AFTER = 1.0
-_WRITE_BYTES = 3 << 20
-"""Stored content gathers to this size, since each write costs a trip to another thread."""
+_MOST_SYMBOLS = 4096
 _USUAL_NAP, _LONGEST_NAP = 0.012, 0.030
 _NAP_PACKETS = 1536
 
@@ -60,8 +59,6 @@ class Reception:
         self._sink: Sink | None = None
         self._summary: Summary | None = None
         self._writable = asyncio.Event()
-        self._write_symbols = 1 if self._stream else max(1, _WRITE_BYTES // offer.announce.payload)
-        self._take_symbols = 2 * _WRITE_BYTES // max(offer.announce.payload, 1024)
         self._written = self._resumed = 0
         self._concluded = self._superseded = False
 
@@ -132,18 +129,18 @@ class Reception:
         self._next_tick = -math.inf
         while not receiver.complete:
             now = self._loop.time()
-            piece = receiver.take(now, self._take_symbols)
+            piece = receiver.take(now, _MOST_SYMBOLS)
             if receiver.skipped:
                 receiver.skipped = False
                 sink.skip()
             if piece:
-                more = receiver.assembly.ready
+                more = receiver.assembly.left_over
                 self._diagnosis.sink_busy_since = now
                 await sink.write(*piece)
                 self._diagnosis.sink_busy_since = math.inf
                 self._written += len(piece[1])
                 if not (more or self._worth_writing()):
-                    receiver.sink_is_idle(self._loop.time())
+                    receiver.standing.finished(self._loop.time())
                     await self._wait_for_content()
             elif receiver.failure:
                 raise self._diagnosis.explain(receiver.failure)
@@ -153,16 +150,12 @@ class Reception:
         self._summary = await sink.finish()
 
     def _worth_writing(self) -> bool:
-        receiver = self._receiver
-        ready = receiver.assembly.ready
+        """Stored content gathers, since each write costs a trip to another thread."""
+        receiver, assembly = self._receiver, self._receiver.assembly
         # Near the end nothing gathers, so that little is left to write after the last packet.
-        ending = receiver.head + BLOCK >= (receiver.assembly.total or 0)
-        return (
-            ready >= self._write_symbols
-            or (ready > 0 and ending)
-            or receiver.complete
-            or bool(receiver.failure)
-        )
+        if self._stream or receiver.head + BLOCK >= (assembly.total or 0):
+            return assembly.ready > 0 or receiver.complete or bool(receiver.failure)
+        return assembly.gathered or receiver.complete or bool(receiver.failure)
 
     async def _wait_for_content(self) -> None:
         self._writable.clear()

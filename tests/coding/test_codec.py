@@ -226,6 +226,33 @@ def test_lent_content_makes_the_packets_that_a_copy_does(seed):
             assert lent.packets(5, 0, 0, [(index, span, 1)]) == copy.packets(5, 0, 0, [(index, span, 1)])
 
 
+def test_lent_symbols_are_padded_and_end_with_their_sheet():
+    decoder = Decoder(4, 8, 0, 5)
+    encoder = encoder_of(b"abcdef", 4, start=5)
+    encoder.lend(b"ghijklmn")
+    decoder.feed(encoder.packets(0, 0, 0, [(5, 4, 6)]))
+    assert decoder.sheet == 8
+    assert [bytes(decoder.lend(9)) for _ in range(2)] == [b"abcdef\0\0ghij", b"klmn"]
+    with pytest.raises(ValueError, match="nothing to lend"):
+        decoder.lend(1)
+
+
+@pytest.mark.parametrize("kept", [1, 3, 50])
+def test_what_a_decoder_lent_outlasts_later_symbols_skips_and_the_decoder(kept):
+    content = random.Random(0).randbytes(800 * 5)
+    encoder, decoder, views = encoder_of(content, 5, 800), Decoder(5, 8, 0), {}
+    for index in range(0, 800, 8):
+        decoder.feed(encoder.packets(0, 0, 0, [(index, 0, 8)]))
+        if index % 40:
+            views[index] = decoder.lend(8)
+        else:
+            decoder.skip(index + 8)
+        views = dict(list(views.items())[-kept:])
+        assert all(view == content[5 * at : 5 * at + 40] and view.readonly for at, view in views.items())
+    del decoder
+    assert views[792] == content[-40:]
+
+
 def test_a_loan_never_grows_and_ends_with_its_last_symbol():
     encoder, content = Encoder(SESSION, 10, 4), random.Random(0).randbytes(25)
     free = sys.getrefcount(content)

@@ -7,6 +7,7 @@
 #include <structmember.h>
 
 #include "packet.h"
+#include "sheets.h"
 
 enum { MAX_WINDOW = 1 << 22 };
 
@@ -17,6 +18,8 @@ extern PyType_Spec encoder_spec, decoder_spec, intake_spec;
 Batch *batch_make(PyObject *owner, Py_ssize_t room);
 Batch *batch_from(PyObject *datagrams);
 bool add_batch_type(PyObject *module);
+/* A memoryview of part of a lent sheet. It returns the sheet when it is done, or at once if it fails. */
+PyObject *loan_view(Sheet *sheet, View view);
 
 /* A converter for the O& format: a symbol index. */
 int to_index(PyObject *object, void *index);

@@ -18,33 +18,17 @@ static uint64_t window_end(const Decoder *decoder)
     return decoder->taken + decoder->window;
 }
 
-static uint8_t *new_symbol(Decoder *decoder)
-{
-    void *symbol = decoder->spare;
-    if (symbol)
-        memcpy(&decoder->spare, symbol, sizeof symbol);
-    else if (posix_memalign(&symbol, ALIGNMENT, decoder->stride))
-        return NULL;
-    return symbol;
-}
-
-static void release(Decoder *decoder, uint8_t *symbol)
-{
-    memcpy(symbol, &decoder->spare, sizeof decoder->spare);
-    decoder->spare = symbol;
-}
-
 static void forget_before(Decoder *decoder, uint64_t index)
 {
     uint64_t end = index < window_end(decoder) ? index : window_end(decoder);
     for (uint64_t at = decoder->oldest; at < end; at++) {
         Cell *cell = cell_at(decoder, at);
-        if (cell->symbol) {
-            release(decoder, cell->symbol);
+        if (cell->coefficients)
             free(cell->coefficients);
+        if (cell->content)
             *cell = (Cell){0};
-        }
     }
+    sheets_retire(&decoder->sheets, decoder->oldest, index);
     decoder->oldest = index;
 }
 
@@ -53,32 +37,70 @@ bool decoder_open(Decoder *decoder, size_t payload, size_t window, size_t histor
     size_t cells = 1;
     while (cells < window + history)
         cells *= 2;
-    *decoder = (Decoder){.payload = payload, .stride = symbol_stride(payload), .window = window,
-                         .history = history, .oldest = start, .taken = start, .decoded = start, .seen = start,
-                         .scanned = start, .mask = cells - 1, .cells = calloc(cells, sizeof(Cell))};
-    return decoder->cells;
+    *decoder = (Decoder){.payload = payload, .window = window, .history = history, .oldest = start,
+                         .taken = start, .decoded = start, .seen = start, .scanned = start, .mask = cells - 1};
+    return sheets_open(&decoder->sheets, payload, window + history) && (decoder->cells = calloc(cells, sizeof(Cell)));
 }
 
 void decoder_close(Decoder *decoder)
 {
     if (decoder->cells)
         forget_before(decoder, window_end(decoder));
-    while (decoder->spare)
-        free(new_symbol(decoder));
+    sheets_close(&decoder->sheets);
     free(decoder->cells);
+}
+
+/* A sum of multiples of symbols. Most are of full length, so their share of the length takes one product. */
+typedef struct {
+    const uint8_t *rows[WORK + 1];
+    uint8_t factors[WORK + 1];
+    size_t count;
+    uint8_t full;
+    uint16_t length;
+} Sum;
+
+static uint16_t scale_length(uint16_t length, uint8_t factor)
+{
+    return (uint16_t)(gf_mul((uint8_t)(length >> 8), factor) << 8 | gf_mul((uint8_t)length, factor));
+}
+
+static inline void add_term(const Decoder *decoder, Sum *sum, const Cell *cell, uint8_t factor)
+{
+    sum->rows[sum->count] = cell->content;
+    sum->factors[sum->count++] = factor;
+    if (cell->length == decoder->payload)
+        sum->full ^= factor;
+    else
+        sum->length ^= scale_length(cell->length, factor);
+}
+
+static void start_sum(const Decoder *decoder, Sum *sum, const Cell *cell)
+{
+    sum->count = sum->full = sum->length = 0;
+    add_term(decoder, sum, cell, 1);
+}
+
+/* The cell's content may be that of the first term. */
+static void store_sum(const Decoder *decoder, Sum *sum, uint8_t scale, Cell *cell)
+{
+    if (scale != 1)
+        gf_dot(sum->factors, (const uint8_t *[]){sum->factors}, &scale, 1, sum->count);
+    gf_dot(cell->content, sum->rows, sum->factors, sum->count, decoder->payload);
+    cell->length = scale_length(sum->length ^ scale_length((uint16_t)decoder->payload, sum->full), scale);
 }
 
 /* Back-substitution, newest first. No equation in decoded .. scanned reaches past it. */
 static void solve(Decoder *decoder)
 {
-    const uint8_t *rows[WORK];
+    Sum sum;
     for (uint64_t at = decoder->scanned; at-- > decoder->decoded;) {
         Cell *cell = cell_at(decoder, at);
         if (!cell->coefficients)
             continue;
-        for (size_t i = 0; i < cell->width; i++)
-            rows[i] = cell_at(decoder, at + i)->symbol;
-        gf_dot(cell->symbol, rows, cell->coefficients, cell->width, decoder->stride);
+        start_sum(decoder, &sum, cell);
+        for (size_t i = 1; i < cell->width; i++)
+            add_term(decoder, &sum, cell_at(decoder, at + i), cell->coefficients[i]);
+        store_sum(decoder, &sum, 1, cell);
         decoder->operations += cell->width - 1;
         free(cell->coefficients);
         cell->coefficients = NULL;
@@ -88,7 +110,7 @@ static void solve(Decoder *decoder)
 
 static void advance(Decoder *decoder)
 {
-    while (decoder->seen < window_end(decoder) && cell_at(decoder, decoder->seen)->symbol)
+    while (decoder->seen < window_end(decoder) && cell_at(decoder, decoder->seen)->content)
         decoder->seen++;
     while (decoder->scanned < decoder->seen) {
         const Cell *cell = cell_at(decoder, decoder->scanned);
@@ -99,24 +121,21 @@ static void advance(Decoder *decoder)
     }
 }
 
-/* Reduces the equation `symbol` = sum of work[i] * symbol (start + i) until its oldest term is a hole, and
+/* Reduces the equation `given` = sum of work[i] * symbol (start + i) until its oldest term is a hole, and
  * stores it there. Only coefficients are touched on the way, so the bytes cost one fused dot product, and a
- * useless equation costs none. Takes over `symbol`. */
-static void eliminate(Decoder *decoder, uint8_t *symbol, uint8_t work[WORK], uint64_t start, size_t width)
+ * useless equation costs none. */
+static void eliminate(Decoder *decoder, const Cell *given, uint8_t work[WORK], uint64_t start)
 {
-    const uint8_t *rows[WORK + 1];
-    uint8_t factors[WORK + 1];
-    size_t terms = 1, at = 0;
-    rows[0] = symbol;
-    factors[0] = 1;
+    Sum sum;
+    size_t at = 0, width = given->width;
+    start_sum(decoder, &sum, given);
     for (; at < width; at++) {
         const Cell *cell = cell_at(decoder, start + at);
         if (!work[at])
             continue;
-        if (!cell->symbol)
+        if (!cell->content)
             break;
-        rows[terms] = cell->symbol;
-        factors[terms++] = work[at];
+        add_term(decoder, &sum, cell, work[at]);
         if (!cell->coefficients)
             continue;
         if (at + cell->width > WORK) {
@@ -131,18 +150,16 @@ static void eliminate(Decoder *decoder, uint8_t *symbol, uint8_t work[WORK], uin
                cell->width);
     }
 
-    uint8_t *coefficients = NULL;
-    if (at >= width || (width - at > 1 && !(coefficients = malloc(width - at)))) {
-        release(decoder, symbol);
+    Cell pivot = {.width = (uint32_t)(width - at)};
+    if (at >= width || !(pivot.content = sheets_place(&decoder->sheets, start + at)) ||
+        (pivot.width > 1 && !(pivot.coefficients = malloc(pivot.width))))
         return;
-    }
     uint8_t scale = gf_inverse(work[at]);
-    if (coefficients)
-        gf_dot(coefficients, (const uint8_t *[]){work + at}, &scale, 1, width - at);
-    gf_dot(factors, (const uint8_t *[]){factors}, &scale, 1, terms);
-    gf_dot(symbol, rows, factors, terms, decoder->stride);
-    decoder->operations += terms;
-    *cell_at(decoder, start + at) = (Cell){symbol, coefficients, width - at};
+    if (pivot.coefficients)
+        gf_dot(pivot.coefficients, (const uint8_t *[]){work + at}, &scale, 1, pivot.width);
+    store_sum(decoder, &sum, scale, &pivot);
+    decoder->operations += sum.count;
+    *cell_at(decoder, start + at) = pivot;
 }
 
 static bool is_wanted(const Decoder *decoder, const Packet *packet)
@@ -153,65 +170,88 @@ static bool is_wanted(const Decoder *decoder, const Packet *packet)
         return false;
     if (!packet->span) {
         const Cell *cell = cell_at(decoder, packet->index);
-        return !cell->symbol || cell->coefficients;
+        return !cell->content || cell->coefficients;
     }
     /* A combination helps if it covers a hole, or an equation that can lead it to one past its own end. */
     for (uint64_t at = packet->index > decoder->decoded ? packet->index : decoder->decoded; at < end; at++) {
         const Cell *cell = cell_at(decoder, at);
-        if (!cell->symbol || (cell->coefficients && at + cell->width > end))
+        if (!cell->content || (cell->coefficients && at + cell->width > end))
             return true;
     }
     return false;
 }
 
+static Cell unpack(const Decoder *decoder, const Packet *packet, uint8_t *content)
+{
+    size_t size = packet->size - LENGTH_SIZE;
+    memcpy(content, packet->symbol + LENGTH_SIZE, size);
+    if (size < decoder->payload)
+        memset(content + size, 0, decoder->payload - size);
+    return (Cell){content, NULL, packet->span, (uint16_t)get_number(packet->symbol, LENGTH_SIZE)};
+}
+
 void decoder_feed(Decoder *decoder, const Packet *packet)
 {
-    uint8_t work[WORK], *symbol;
-    if (!is_wanted(decoder, packet) || !(symbol = new_symbol(decoder)))
+    uint8_t work[WORK], aside[MAX_PAYLOAD], *place;
+    if (!is_wanted(decoder, packet))
         return;
-    memcpy(symbol, packet->symbol, packet->size);
-    memset(symbol + packet->size, 0, decoder->stride - packet->size);
     if (packet->span) {
+        Cell given = unpack(decoder, packet, aside);
         packet_coefficients(packet->slot, work, packet->span);
-        eliminate(decoder, symbol, work, packet->index, packet->span);
-    } else {
+        eliminate(decoder, &given, work, packet->index);
+    } else if ((place = sheets_place(&decoder->sheets, packet->index))) {
         Cell *cell = cell_at(decoder, packet->index), displaced = *cell;
-        *cell = (Cell){symbol, NULL, 1};
-        if (displaced.symbol) { /* its equation may still fill a later hole */
+        if (displaced.content)
+            displaced.content = memcpy(aside, place, decoder->payload);
+        *cell = unpack(decoder, packet, place);
+        if (displaced.content) { /* its equation may still fill a later hole */
             memcpy(work, displaced.coefficients, displaced.width);
             free(displaced.coefficients);
-            eliminate(decoder, displaced.symbol, work, packet->index, displaced.width);
+            eliminate(decoder, &displaced, work, packet->index);
         }
     }
     advance(decoder);
 }
 
 /* A forged equation can solve to any length. The content's hash catches the rest. */
-static size_t length_of(const Decoder *decoder, const uint8_t *symbol)
+static size_t length_of(const Decoder *decoder, const Cell *cell)
 {
-    size_t length = get_number(symbol, LENGTH_SIZE);
-    return length < decoder->payload ? length : decoder->payload;
+    return cell->length < decoder->payload ? cell->length : decoder->payload;
 }
 
 size_t decoder_content_size(const Decoder *decoder, size_t count)
 {
     size_t size = 0;
     for (size_t i = 0; i < count; i++)
-        size += length_of(decoder, cell_at(decoder, decoder->taken + i)->symbol);
+        size += length_of(decoder, cell_at(decoder, decoder->taken + i));
     return size;
+}
+
+static void count_as_taken(Decoder *decoder, size_t count)
+{
+    if (decoder->taken + count - decoder->oldest > decoder->history)
+        forget_before(decoder, decoder->taken + count - decoder->history);
+    decoder->taken += count;
 }
 
 void decoder_take(Decoder *decoder, size_t count, uint8_t *out)
 {
     for (size_t i = 0; i < count; i++) {
-        const uint8_t *symbol = cell_at(decoder, decoder->taken + i)->symbol;
-        size_t length = length_of(decoder, symbol);
-        memcpy(out, symbol + LENGTH_SIZE, length);
+        const Cell *cell = cell_at(decoder, decoder->taken + i);
+        size_t length = length_of(decoder, cell);
+        memcpy(out, cell->content, length);
         out += length;
     }
-    if (decoder->taken + count - decoder->oldest > decoder->history)
-        forget_before(decoder, decoder->taken + count - decoder->history);
-    decoder->taken += count;
+    count_as_taken(decoder, count);
+}
+
+Sheet *decoder_lend(Decoder *decoder, size_t *count, const uint8_t **content)
+{
+    size_t rest = decoder->sheets.symbols - (decoder->taken & (decoder->sheets.symbols - 1));
+    Sheet *sheet = sheets_lend(&decoder->sheets, decoder->taken);
+    *content = cell_at(decoder, decoder->taken)->content;
+    count_as_taken(decoder, *count = *count < rest ? *count : rest);
+    return sheet;
 }
 
 void decoder_skip(Decoder *decoder, uint64_t index)
@@ -227,6 +267,6 @@ uint64_t decoder_missing(const Decoder *decoder, uint64_t start, uint64_t end)
 {
     uint64_t missing = 0, at = start > decoder->seen ? start : decoder->seen;
     for (; at < end && at < window_end(decoder); at++)
-        missing += !cell_at(decoder, at)->symbol;
+        missing += !cell_at(decoder, at)->content;
     return missing + (at < end ? end - at : 0);
 }

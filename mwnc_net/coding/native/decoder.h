@@ -6,21 +6,23 @@
 #define MWNC_DECODER_H
 
 #include "packet.h"
+#include "sheets.h"
 
 typedef struct {
-    uint8_t *symbol;       /* NULL in a hole */
+    uint8_t *content;      /* `payload` bytes; NULL in a hole */
     uint8_t *coefficients; /* NULL once the symbol is known */
-    size_t width;          /* of the equation, from this symbol on */
+    uint32_t width;        /* of the equation, from this symbol on */
+    uint16_t length;       /* the symbol's first two bytes, which are combined as the others are */
 } Cell;
 
 typedef struct {
-    size_t payload, stride, window, history;
+    size_t payload, window, history;
     uint64_t oldest, taken, decoded, seen;
     uint64_t scanned, reach; /* the equations of decoded .. scanned use no symbol from `reach` on */
     uint64_t operations;
     uint64_t mask;
     Cell *cells;
-    void *spare; /* freed symbols, linked through their first bytes; the latest is still in the cache */
+    Sheets sheets;
 } Decoder;
 
 bool decoder_open(Decoder *decoder, size_t payload, size_t window, size_t history, uint64_t start);
@@ -32,6 +34,9 @@ void decoder_feed(Decoder *decoder, const Packet *packet);
 /* These two want `count` at most decoded - taken. */
 size_t decoder_content_size(const Decoder *decoder, size_t count);
 void decoder_take(Decoder *decoder, size_t count, uint8_t *out);
+/* Takes up to `*count` symbols, from 1 to decoded - taken, as far as their sheet goes, and says how many.
+ * They lie at `*content`, each `payload` bytes long whatever its length. The caller returns the sheet. */
+Sheet *decoder_lend(Decoder *decoder, size_t *count, const uint8_t **content);
 
 void decoder_skip(Decoder *decoder, uint64_t index);
 uint64_t decoder_missing(const Decoder *decoder, uint64_t start, uint64_t end);

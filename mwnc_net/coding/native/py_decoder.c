@@ -65,6 +65,17 @@ static PyObject *take(PyObject *self, PyObject *argument)
     return content;
 }
 
+static PyObject *lend(PyObject *self, PyObject *argument)
+{
+    uint64_t most, ready = core(self)->decoded - core(self)->taken;
+    if (!to_index(argument, &most) || !require(most && ready, "nothing to lend"))
+        return NULL;
+    size_t count = (size_t)(most < ready ? most : ready);
+    const uint8_t *content;
+    Sheet *sheet = decoder_lend(core(self), &count, &content);
+    return loan_view(sheet, (View){content, count * core(self)->payload});
+}
+
 static PyObject *skip(PyObject *self, PyObject *argument)
 {
     uint64_t index;
@@ -85,6 +96,7 @@ static PyObject *missing(PyObject *self, PyObject *args)
 static PyMethodDef methods[] = {
     {"feed", feed, METH_O, NULL},
     {"take", take, METH_O, NULL},
+    {"lend", lend, METH_O, NULL},
     {"skip", skip, METH_O, NULL},
     {"missing", missing, METH_VARARGS, NULL},
     {0},
@@ -95,6 +107,7 @@ static PyMemberDef members[] = {
     COUNTER(DecoderObject, decoded),
     COUNTER(DecoderObject, seen),
     COUNTER(DecoderObject, operations),
+    {"sheet", T_PYSSIZET, offsetof(DecoderObject, core.sheets.symbols), READONLY, NULL},
     {0},
 };
 
