@@ -5,11 +5,13 @@ import json
 import signal
 import sys
 import tempfile
+from contextlib import nullcontext
 from pathlib import Path
 
 from tests.lan import unavailable
 
 from . import alone, bare, kernel, live, rate, report, stragglers
+from .memory import kept_warm
 from .race import Course, race, write_random
 from .tools import PEERS
 
@@ -98,6 +100,11 @@ def main():
     parser.add_argument(
         "--out", type=Path, default=Path("build/bench"), help="parts not run keep their results"
     )
+    parser.add_argument(
+        "--warm-memory",
+        action="store_true",
+        help="keep free memory from a virtual machine's host",
+    )
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no such part: {', '.join(unknown)}")
@@ -116,7 +123,10 @@ def main():
 
 def repeat(part, options):
     rows = []
-    with tempfile.TemporaryDirectory(dir="/dev/shm") as scratch:
+    with (
+        kept_warm(gib=6) if options.warm_memory else nullcontext(),
+        tempfile.TemporaryDirectory(dir="/dev/shm") as scratch,
+    ):
         suite = Suite(Path(scratch), options.tools)
         for _ in range(options.repeats):
             for case, tool, figures in getattr(suite, part)():
