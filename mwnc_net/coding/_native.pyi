@@ -38,7 +38,10 @@ class Batch(Sequence[bytes]):
 class Encoder:
     """A ring of the last `capacity` symbols, each holding up to `payload` bytes."""
 
-    def __init__(self, session: int, payload: int, capacity: int, start: int = 0, /) -> None: ...
+    def __init__(
+        self, session: int, payload: int, capacity: int, start: int = 0, sealed: bool = False, /
+    ) -> None:
+        """Packets that will be sealed get zeros for a checksum."""
     @property
     def oldest(self) -> int: ...
     @property
@@ -97,7 +100,8 @@ class Decoder:
 class Intake:
     """Checks the datagrams of one session, drops repeats and counts what arrives."""
 
-    def __init__(self, session: int, slot: int, /) -> None: ...
+    def __init__(self, session: int, slot: int, sealed: bool = False, /) -> None:
+        """Of data packets that came sealed, the checksum is not looked at."""
     def sift(self, datagrams: Sequence[bytes], /) -> tuple[Batch, list[bytes]]:
         """The fresh data packets, and the intact control packets."""
     @property

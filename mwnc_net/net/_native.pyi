@@ -2,6 +2,7 @@ from collections.abc import Sequence
 
 from ..coding import Batch
 
+MOST_MESSAGES: int
 TUNED: int
 """1 if built with the Linux-only calls."""
 

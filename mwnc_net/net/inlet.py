@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 OnDatagrams = Callable[[Sequence[bytes], Address, float], None]
 """Takes a run of datagrams from one origin, and the arrival of the last of them on the loop's clock."""
 
-BATCH = 2048
+BATCH = _native.MOST_MESSAGES
 # A stamp older than this more likely shows a step of the wall clock than a wait in the buffer.
 _OLDEST_STAMP = 30.0
 

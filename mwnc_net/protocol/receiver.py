@@ -43,6 +43,7 @@ class Receiver:
         member: int,
         host: str = "",
         live: bool = False,
+        sealed: bool = False,
         timeout: float | None = None,
     ) -> None:
         self.session, self.announce = session, announce
@@ -51,7 +52,7 @@ class Receiver:
         self._roll_call = bool(announce.flags & wire.ROLL_CALL)
         self._live = live and self._stream
         self.timeout = timeout or DEFAULT_TIMEOUT
-        self.intake = Intake(session, announce.slot)
+        self.intake = Intake(session, announce.slot, sealed)
         self.assembly = Assembly(announce, announce.head if self._live else 0)
         self.path = PathMeter(self.intake, announce.overhead, bool(announce.flags & wire.AUTO_RATE))
         self.path.note(announce.slot, announce.stamp, now)

@@ -115,8 +115,8 @@ class RepairLane:
         return None if start < 0 else (start * payload, (end - start) * payload)
 
     def supply(self, offset: int, data: bytes) -> None:
-        payload = self._settings.payload
-        encoder = Encoder(self._settings.session, payload, _BLOCKS_A_READ * BLOCK, offset // payload)
+        settings, start = self._settings, offset // self._settings.payload
+        encoder = Encoder(settings.session, settings.payload, _BLOCKS_A_READ * BLOCK, start, settings.sealed)
         encoder.lend(data)
         for job in self._jobs:
             if job.encoder is None and encoder.oldest <= job.start and job.end <= encoder.loaded:

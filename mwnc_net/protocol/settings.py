@@ -23,6 +23,7 @@ class Settings(NamedTuple):
     name: bytes = b""
     payload: int = 1442
     overhead: int = 28
+    sealed: bool = False
     copies: int = 1
     """How many times each packet leaves the host. All of them count towards the rate."""
     rate: float | None = None

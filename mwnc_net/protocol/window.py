@@ -30,7 +30,7 @@ class Window:
         self._read_ahead = _STREAM_READ_AHEAD if self._stream else 2 * self._read_symbols
         one_read = MAX_READ // settings.payload + 2 if self._stream else self._read_symbols
         capacity = settings.history + self._read_ahead + one_read
-        self.encoder = Encoder(settings.session, settings.payload, capacity, start)
+        self.encoder = Encoder(settings.session, settings.payload, capacity, start, settings.sealed)
         self.grain = Grain(settings)
         self._injection = Injection(1.0, chance if settings.bernoulli else None)
         self.head = self.floor = start

@@ -52,6 +52,7 @@ class Reception:
             member=self._identity(),
             host=socket.gethostname(),
             live=station.options.live,
+            sealed=station.options.key_file is not None,
             timeout=station.options.timeout,
         )
         self._alarm = Alarm(self._supervisor.guard(self._on_alarm))

@@ -107,6 +107,7 @@ class Sender:
             name=os.fsencode(options.name or ""),
             payload=sockets.mtu - overhead - PACKET_OVERHEAD,
             overhead=overhead,
+            sealed=self._seal is not None,
             copies=sockets.copies,
             rate=bits_per_second(options.rate),
             min_rate=bits_per_second(options.min_rate),

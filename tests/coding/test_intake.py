@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from mwnc_net.coding import BLOCK, MAX_SPAN, Intake, by_block, crc32c
+from mwnc_net.coding import BLOCK, MAX_SPAN, Encoder, Intake, by_block, crc32c
 
 SESSION = 9
 
@@ -34,6 +34,16 @@ def test_each_slot_passes_once_through_jumps_reordering_and_the_wrap(seed):
     assert intake.next_slot == newest + 1 > 2**32
     assert (intake.packets, intake.dropped) == (len(passed), 3000 - len(passed))
     assert intake.size == len(passed) * len(data(0))
+
+
+def test_only_data_that_came_sealed_passes_without_a_checksum():
+    encoder = Encoder(SESSION, 1, 1, 0, True)
+    encoder.append(b"x")
+    (packet,) = encoder.packets(0, 0, 0, [(0, 0, 1)])
+    control = b"\xaf\x12" + SESSION.to_bytes(4) + bytes(4)
+    assert packet == data(0)[:-4] + bytes(4)
+    assert Intake(SESSION, 0).sift([packet, control]) == ([], [])
+    assert Intake(SESSION, 0, True).sift([packet, control, data(1, session=1)]) == ([packet], [])
 
 
 def test_stamp_and_relay_follow_the_highest_slot_and_head_the_highest_symbol():

@@ -138,7 +138,7 @@ void encoder_write(Encoder *encoder, uint8_t *out, size_t size, uint32_t slot, u
         combine(encoder, out + HEADER_SIZE, checked - HEADER_SIZE, slot, index, span);
     else
         write_symbol(encoder, out + HEADER_SIZE, index);
-    put_number(out + checked, CHECKSUM_SIZE, crc32c(out, checked));
+    put_number(out + checked, CHECKSUM_SIZE, encoder->sealed ? 0 : crc32c(out, checked));
     uint64_t end = index + (span ? span : 1);
     if (end > encoder->fixed)
         encoder->fixed = end;

@@ -14,6 +14,7 @@ typedef struct {
 
 typedef struct {
     uint32_t session;
+    bool sealed; /* a cipher's tag will cover each packet, so its checksum is left zero */
     size_t payload, stride, capacity;
     uint64_t oldest, loaded;
     uint64_t fixed; /* symbols before this one are lent, or a packet has covered them, so they cannot grow */

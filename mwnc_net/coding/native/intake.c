@@ -6,8 +6,10 @@
 
 static bool is_intact(const Intake *intake, const uint8_t *data, size_t size)
 {
-    return size >= AT_SLOT + CHECKSUM_SIZE && data[0] == MAGIC && data[AT_KIND] >> 4 == VERSION &&
-           get_number(data + AT_SESSION, 4) == intake->session &&
+    if (size < AT_SLOT + CHECKSUM_SIZE || data[0] != MAGIC || data[AT_KIND] >> 4 != VERSION ||
+        get_number(data + AT_SESSION, 4) != intake->session)
+        return false;
+    return (intake->sealed && (data[AT_KIND] & 0x0F) == KIND_DATA) ||
            get_number(data + size - CHECKSUM_SIZE, CHECKSUM_SIZE) == crc32c(data, size - CHECKSUM_SIZE);
 }
 

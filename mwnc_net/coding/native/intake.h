@@ -9,6 +9,7 @@ enum { SLOT_MEMORY = 32768 };
 
 typedef struct {
     uint32_t session;
+    bool sealed; /* a cipher's tag has vouched for each datagram, and data packets have no checksum */
     uint64_t next_slot, head, stamp, relay;
     uint64_t packets, size, dropped;
     uint8_t arrived[SLOT_MEMORY / 8];

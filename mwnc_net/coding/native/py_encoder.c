@@ -38,7 +38,8 @@ static PyObject *create(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(
     unsigned int session;
     Py_ssize_t payload, capacity;
     uint64_t start = 0;
-    if (!PyArg_ParseTuple(args, "Inn|O&", &session, &payload, &capacity, to_index, &start) ||
+    int sealed = 0;
+    if (!PyArg_ParseTuple(args, "Inn|O&p", &session, &payload, &capacity, to_index, &start, &sealed) ||
         !require(payload > 0 && payload <= MAX_PAYLOAD, "payload out of range") ||
         !require(capacity > 0 && capacity <= MAX_WINDOW, "capacity out of range"))
         return NULL;
@@ -48,6 +49,8 @@ static PyObject *create(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(
         Py_DECREF(self);
         return PyErr_NoMemory();
     }
+    if (self)
+        core(self)->sealed = sealed;
     return self;
 }
 

@@ -10,11 +10,13 @@ static PyObject *create(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(
 {
     unsigned int session;
     unsigned long long slot;
-    if (!PyArg_ParseTuple(args, "IK", &session, &slot))
+    int sealed = 0;
+    if (!PyArg_ParseTuple(args, "IK|p", &session, &slot, &sealed))
         return NULL;
     IntakeObject *self = (IntakeObject *)PyType_GenericAlloc(type, 0);
     if (self) {
         self->core.session = session;
+        self->core.sealed = sealed;
         self->core.next_slot = slot;
     }
     return (PyObject *)self;

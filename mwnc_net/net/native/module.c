@@ -128,7 +128,7 @@ static struct PyModuleDef definition = {
 
 PyMODINIT_FUNC PyInit__native(void) {
     PyObject *module = (batches = import_batch_api()) ? PyModule_Create(&definition) : NULL;
-    if (module && PyModule_AddIntConstant(module, "TUNED", TUNED) < 0)
+    if (module && (PyModule_AddIntMacro(module, TUNED) || PyModule_AddIntMacro(module, MOST_MESSAGES)))
         Py_CLEAR(module);
     return module;
 }

@@ -30,6 +30,8 @@ typedef struct {
 } message;
 #endif
 
+#define MOST_MESSAGES 2048 /* that one call of net_receive reads */
+
 extern const BatchApi *batches;
 
 typedef union {

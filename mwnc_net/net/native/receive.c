@@ -12,7 +12,6 @@
 #endif
 
 enum {
-    MOST_MESSAGES = 2048,
     AT_ONCE = 32,
     CELL_SIZE = 1536,
     SPILLS = 96,
