@@ -1,6 +1,6 @@
 """Keeps free memory as cheap to use as it is on a physical host.
 
-A virtual machine may give each free 2 MiB block back to its host, and pay a host's page fault to use it again.
+A virtual machine may give each free 2 MiB block back to its host, and pay a page fault there to use it again.
 That can add 1.5 CPU seconds to a gigabyte written, or nothing, by how long ago the last run ended.
 """
 
