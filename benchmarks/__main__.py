@@ -51,7 +51,8 @@ class Suite:
     def unlimited(self):
         yield from self._races(UNLIMITED, limit=90)
         offloaded = Course(1, 1024, offload=True)
-        yield str(offloaded), "mwnc", race("mwnc", offloaded, self._payload(1024))
+        for course in (Course(1, 1024, unicast=True), offloaded):
+            yield str(course), "mwnc", race("mwnc", course, self._payload(1024))
         for course in (*UNLIMITED[:2], offloaded):
             yield str(course), "bare sockets", bare.measure(course)
 

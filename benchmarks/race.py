@@ -22,9 +22,12 @@ class Course(NamedTuple):
     mbit: int | None = None
     loss: float = 0.0
     offload: bool = False
+    unicast: bool = False
+    """For mwnc, by `--to`. udpcast does so unasked when it has one receiver."""
 
     def __str__(self):
         link = f"{self.mbit} Mbit/s" if self.mbit else "no limit, offload" if self.offload else "no limit"
+        link += ", unicast" * self.unicast
         who = "1 receiver" if self.receivers == 1 else f"{self.receivers} receivers"
         return f"{who}, {self.mib} MiB, {link}, {self.loss:.0%} loss"
 
@@ -45,6 +48,8 @@ def race(tool, course, source, options=(), limit=60, watch_memory=False):
         for folder in folders:
             folder.mkdir()
         commands = tools.for_file(tool, source, folders, course.mbit, course.loss, options)
+        if course.unicast:
+            commands.sender.extend(f"--to={lan.addr(host)}" for host in lan.receivers)
         lan.lose(course.loss)
         receivers = tools.start_receivers(lan, commands)
         start = time.monotonic()
