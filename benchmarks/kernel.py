@@ -72,7 +72,8 @@ def run(command: list[Any]) -> str:
 
 def codec(mode: str, window: int, rounds: int = 5) -> dict[str, Any]:
     """Bytes of content a second through the Python types, checksums and copies included."""
-    timings = [transfer(mode, window, random.Random(seed)) for seed in range(rounds)]
+    batches = max(256, (1 << 17) // window)  # so many that the first touch of memory counts for little
+    timings = [transfer(mode, window, random.Random(seed), batches) for seed in range(rounds)]
     encoder, decoder = (median(column) / 1e9 for column in zip(*timings, strict=True))
     return {
         "part": "codec",
@@ -85,11 +86,11 @@ def codec(mode: str, window: int, rounds: int = 5) -> dict[str, Any]:
     }
 
 
-def transfer(mode: str, window: int, rng: random.Random, batches: int = 256) -> tuple[float, float]:
+def transfer(mode: str, window: int, rng: random.Random, batches: int) -> tuple[float, float]:
     """Each batch gets an eighth more packets, and more still before the window would pass a gap."""
     content = rng.randbytes(BATCH * PAYLOAD)
     encoder = coding.Encoder(1, PAYLOAD, window)
-    intake, decoder = coding.Intake(1, 0), coding.Decoder(PAYLOAD, batches * BATCH, window)
+    intake, decoder = coding.Intake(1, 0), coding.Decoder(PAYLOAD, 256 * BATCH, window)
     slot, encoding, decoding, output = 0, 0.0, 0.0, bytearray()
     for left in reversed(range(batches)):
         start = time.thread_time()
