@@ -19,6 +19,12 @@ class _Command(TyperCommand):
         """Our arguments bring their own brackets and dots."""
         return ["[OPTIONS]", *(p.metavar or "" for p in self.params if isinstance(p, TyperArgument))]
 
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        for p in self.params:
+            if isinstance(p, TyperArgument):  # typer would add its Python type to the name
+                p.display_type_rich = lambda ctx: ""  # type: ignore[method-assign]
+        super().format_help(ctx, formatter)
+
 
 def run(arguments: list[str]) -> int:
     if "_MWNC_COMPLETE" in os.environ:
