@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from mwnc_net import __version__
+from mwnc_net.cli import app
 from mwnc_net.coding import kernel
 
 UNUSED = {"typer", "pydantic", "rich", "zmq", "cryptography", "psutil", "prometheus_client", "numpy", "_ssl"}
@@ -76,3 +77,10 @@ def test_keygen_makes_a_private_key_and_never_replaces_one(mwnc, tmp_path, kind)
     assert (tmp_path / "key.pub").exists() == bool(kind)
     assert "exists" in mwnc.run("keygen", *kind, "key", code=9).log
     assert (tmp_path / "key").read_bytes() == key
+
+
+def test_help_shows_no_python_types(capsys):
+    assert app.run(["send", "--help"]) == 0
+    shown = capsys.readouterr().out
+    assert "SOURCE..." in shown
+    assert "str]" not in shown
