@@ -20,11 +20,12 @@ def test_late_joiners_share_their_catch_up(make_room):
     room.lan.filter('oifname { "p2", "p3", "p4" } drop')
     sender = room.send(source, "--wait", 1, "--rate", "12M", *WATCHED)
     reach(sender, 0.5)
+    missed = room.lan.counters()["tx_bytes"]  # progress is told four times a second, so this varies
     room.lan.filter()
     assert_copies(source, early, *late)
     report = sender.finish().report()
     assert len(report["receivers"]) == 4
-    assert report["wire_bytes"] < 2.4 * SIZE  # catching up one by one would take over 2.7
+    assert report["wire_bytes"] < 1.1 * SIZE + 2.35 * missed  # catching up one by one would take 3 times
 
 
 def test_a_receiver_that_is_killed_and_restarted_keeps_what_it_had(make_room):
