@@ -45,6 +45,7 @@ class CheckCompiler(Build):
 
 # Debug information for the unrolled kernels doubles the time to compile. CFLAGS can ask for it.
 DEBUG = [] if "CFLAGS" in os.environ else ["-g0"]
+SHARED_HEADERS = "mwnc_net/coding/native/batch.h", "mwnc_net/coding/native/prefetch.h"
 
 
 def extension(package: str) -> Extension:
@@ -53,7 +54,7 @@ def extension(package: str) -> Extension:
     return Extension(
         f"mwnc_net.{package}._native",
         sources=sorted(map(str, folder.glob("*.c"))),
-        depends=sorted({*map(str, folder.glob("*.h")), "mwnc_net/coding/native/batch.h"}),
+        depends=sorted({*map(str, folder.glob("*.h")), *SHARED_HEADERS}),
         define_macros=[("Py_LIMITED_API", "0x030B0000")],
         py_limited_api=True,
         extra_compile_args=["-std=gnu11", "-O3", "-Wall", "-Wextra", "-fvisibility=hidden", *DEBUG],

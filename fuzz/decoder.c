@@ -209,7 +209,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *input, size_t size)
     rig.start = rig.sent = starts[choose(&rig, 1) % 4];
     rig.slot = (uint32_t)-amount(&rig, SLOT_MEMORY);
     rig.intake = (Intake){.session = SESSION, .next_slot = rig.slot};
-    assert(encoder_open(&rig.encoder, SESSION, payload, capacity, rig.start));
+    assert(encoder_open(&rig.encoder, SESSION, payload, capacity, rig.start, false));
     assert(decoder_open(&rig.decoder, payload, window, history, rig.start));
     for (int steps = 0; steps < MAX_STEPS && rig.input < rig.input_end; steps++)
         step(&rig);

@@ -61,14 +61,18 @@ class Assembly:
         return self.decoder.decoded - self.decoder.taken + BLOCK * len(self._solved)
 
     @property
+    def _place_in_sheet(self) -> int:
+        return self.decoder.taken % self.decoder.sheet
+
+    @property
     def gathered(self) -> bool:
         """Stored content: `take` has as much waiting as it gives at once."""
-        return self.decoder.taken % self.decoder.sheet + self.ready >= self.decoder.sheet
+        return self._place_in_sheet + self.ready >= self.decoder.sheet
 
     @property
     def left_over(self) -> bool:
         """After `take`: more is waiting, and is not just the start of the next sheet."""
-        return bool(self._solved or (self.ready and self.decoder.taken % self.decoder.sheet))
+        return bool(self._solved or (self.ready and self._place_in_sheet))
 
     def waiting(self, head: int) -> int:
         """Equations in the window's decoder, solved or not."""

@@ -52,7 +52,7 @@ class Reception:
             member=self._identity(),
             host=socket.gethostname(),
             live=station.options.live,
-            sealed=station.options.key_file is not None,
+            sealed=station.sealed,
             timeout=station.options.timeout,
         )
         self._alarm = Alarm(self._supervisor.guard(self._on_alarm))
@@ -154,9 +154,9 @@ class Reception:
         """Stored content gathers, since each write costs a trip to another thread."""
         receiver, assembly = self._receiver, self._receiver.assembly
         # Near the end nothing gathers, so that little is left to write after the last packet.
-        if self._stream or receiver.head + BLOCK >= (assembly.total or 0):
-            return assembly.ready > 0 or receiver.complete or bool(receiver.failure)
-        return assembly.gathered or receiver.complete or bool(receiver.failure)
+        at_once = self._stream or receiver.head + BLOCK >= (assembly.total or 0)
+        enough = assembly.ready > 0 if at_once else assembly.gathered
+        return enough or receiver.complete or bool(receiver.failure)
 
     async def _wait_for_content(self) -> None:
         self._writable.clear()

@@ -49,7 +49,7 @@ class Station:
         self._load_keys()
         self._loop = asyncio.get_running_loop()
         name = None if options.name is None else os.fsencode(options.name)
-        self.listener = Listener(SystemRandom(), self._passed_over, name, self._seal is not None)
+        self.listener = Listener(SystemRandom(), self._passed_over, name, self.sealed)
         self._alarm = Alarm(self.supervisor.guard(self._step))
         self._listening_since = self._next_rejoin = math.inf
         self._offer: Offer | None = None
@@ -76,6 +76,11 @@ class Station:
             self._seal = ReceiverSeal(keys.load_group_key(self.options.key_file))
         if self.options.trust is not None:
             self.verifier = keys.load_verifier(self.options.trust)
+
+    @property
+    def sealed(self) -> bool:
+        """Every datagram that is passed on has been authenticated."""
+        return self._seal is not None
 
     def say_ready(self) -> None:
         self.teller.tell(Ready(group=self.sockets.group, interfaces=self.sockets.interfaces))

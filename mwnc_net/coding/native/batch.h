@@ -7,6 +7,8 @@
 
 #include <stdint.h>
 
+#include "prefetch.h"
+
 typedef struct {
     const uint8_t *data;
     size_t size;
@@ -56,6 +58,15 @@ static inline size_t batch_size(const Batch *batch)
     for (Py_ssize_t i = 0; i < batch->count; i++)
         size += batch->views[i].size;
     return size;
+}
+
+/* Up to `most` bytes of the datagram after `current`, if there is one. */
+static inline void batch_prefetch(const Batch *batch, Py_ssize_t current, size_t most)
+{
+    if (current + 1 < batch->count) {
+        View next = batch->views[current + 1];
+        prefetch(next.data, 0, next.size < most ? next.size : most);
+    }
 }
 
 static inline void batch_drop(Batch *batch)

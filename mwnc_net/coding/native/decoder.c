@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "gf.h"
+#include "prefetch.h"
 
 /* Subtracting an equation can lengthen the one in hand. One that outgrows this is dropped. */
 enum { WORK = 2 * MAX_SPAN };
@@ -204,6 +205,7 @@ void decoder_feed(Decoder *decoder, const Packet *packet)
         if (displaced.content)
             displaced.content = memcpy(aside, place, decoder->payload);
         *cell = unpack(decoder, packet, place);
+        prefetch(place, decoder->payload, decoder->payload);
         if (displaced.content) { /* its equation may still fill a later hole */
             memcpy(work, displaced.coefficients, displaced.width);
             free(displaced.coefficients);

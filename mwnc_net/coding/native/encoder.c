@@ -4,10 +4,19 @@
 #include <string.h>
 
 #include "gf.h"
+#include "prefetch.h"
+
+enum { ALIGNMENT = 64 };
+
+/* Bytes that a symbol takes as a row: its length, its content and zeros up to a whole vector. */
+static size_t symbol_stride(size_t payload)
+{
+    return (LENGTH_SIZE + payload + ALIGNMENT - 1) / ALIGNMENT * ALIGNMENT;
+}
 
 static Entry *entry_at(const Encoder *encoder, uint64_t index)
 {
-    return &encoder->entries[index % encoder->capacity];
+    return &encoder->entries[index & encoder->mask];
 }
 
 static size_t length_of(const Encoder *encoder, uint64_t index)
@@ -15,11 +24,15 @@ static size_t length_of(const Encoder *encoder, uint64_t index)
     return encoder_offset(encoder, index + 1) - encoder_offset(encoder, index);
 }
 
-bool encoder_open(Encoder *encoder, uint32_t session, size_t payload, size_t capacity, uint64_t start)
+bool encoder_open(Encoder *encoder, uint32_t session, size_t payload, size_t capacity, uint64_t start, bool sealed)
 {
-    *encoder = (Encoder){.session = session, .payload = payload, .stride = symbol_stride(payload),
-                         .capacity = capacity, .oldest = start, .loaded = start, .fixed = start, .row_count = 1};
-    encoder->entries = malloc(capacity * sizeof *encoder->entries);
+    size_t entries = 1;
+    while (entries < capacity)
+        entries *= 2;
+    *encoder = (Encoder){.session = session, .sealed = sealed, .payload = payload, .stride = symbol_stride(payload),
+                         .capacity = capacity, .mask = entries - 1, .oldest = start, .loaded = start,
+                         .fixed = start, .row_count = 1};
+    encoder->entries = malloc(entries * sizeof *encoder->entries);
     encoder->copies = malloc(capacity * payload);
     encoder->row_memory = malloc(MAX_SPAN * encoder->stride + ALIGNMENT);
     if (!encoder->entries || !encoder->copies || !encoder->row_memory)
@@ -138,6 +151,10 @@ void encoder_write(Encoder *encoder, uint8_t *out, size_t size, uint32_t slot, u
         combine(encoder, out + HEADER_SIZE, checked - HEADER_SIZE, slot, index, span);
     else
         write_symbol(encoder, out + HEADER_SIZE, index);
+    if (!span && index + 1 < encoder->loaded) {
+        prefetch(entry_at(encoder, index + 1)->content, 0, length_of(encoder, index + 1));
+        prefetch(out, size, size);
+    }
     put_number(out + checked, CHECKSUM_SIZE, encoder->sealed ? 0 : crc32c(out, checked));
     uint64_t end = index + (span ? span : 1);
     if (end > encoder->fixed)

@@ -15,7 +15,7 @@ typedef struct {
 typedef struct {
     uint32_t session;
     bool sealed; /* a cipher's tag will cover each packet, so its checksum is left zero */
-    size_t payload, stride, capacity;
+    size_t payload, stride, capacity, mask;
     uint64_t oldest, loaded;
     uint64_t fixed; /* symbols before this one are lent, or a packet has covered them, so they cannot grow */
     uint64_t appended, operations;
@@ -26,7 +26,7 @@ typedef struct {
     uint8_t *row_memory, *rows;
 } Encoder;
 
-bool encoder_open(Encoder *encoder, uint32_t session, size_t payload, size_t capacity, uint64_t start);
+bool encoder_open(Encoder *encoder, uint32_t session, size_t payload, size_t capacity, uint64_t start, bool sealed);
 void encoder_close(Encoder *encoder);
 /* Fills no symbol past `longest`, which is 1 to `payload`. */
 void encoder_append(Encoder *encoder, const uint8_t *data, size_t size, size_t longest);

@@ -25,7 +25,6 @@ enum {
     MAX_SPAN = 1024,
     MAX_PAYLOAD = 9000,
     BLOCK = 128,
-    ALIGNMENT = 64,
 };
 
 #define MAX_INDEX ((UINT64_C(1) << 48) - 1)
@@ -69,12 +68,6 @@ static inline bool packet_parse(const uint8_t *data, size_t size, Packet *packet
 static inline uint64_t packet_end(const Packet *packet)
 {
     return packet->index + (packet->span ? packet->span : 1);
-}
-
-/* Bytes that a symbol takes in memory: its length, its content and zeros up to a whole vector. */
-static inline size_t symbol_stride(size_t payload)
-{
-    return (LENGTH_SIZE + payload + ALIGNMENT - 1) / ALIGNMENT * ALIGNMENT;
 }
 
 /* The non-zero bytes of SplitMix64 seeded with the slot, lowest byte of each word first. */

@@ -41,9 +41,11 @@ static PyObject *feed(PyObject *self, PyObject *packets)
     if (!batch)
         return NULL;
     Py_BEGIN_ALLOW_THREADS
-    for (Py_ssize_t i = 0; i < batch->count; i++)
+    for (Py_ssize_t i = 0; i < batch->count; i++) {
+        batch_prefetch(batch, i, SIZE_MAX);
         if (packet_parse(batch->views[i].data, batch->views[i].size, &packet))
             decoder_feed(core(self), &packet);
+    }
     Py_END_ALLOW_THREADS
     batch_drop(batch);
     Py_RETURN_NONE;

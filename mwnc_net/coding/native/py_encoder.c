@@ -44,13 +44,11 @@ static PyObject *create(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(
         !require(capacity > 0 && capacity <= MAX_WINDOW, "capacity out of range"))
         return NULL;
     PyObject *self = PyType_GenericAlloc(type, 0);
-    if (self && !(encoder_open(core(self), session, (size_t)payload, (size_t)capacity, start) &&
+    if (self && !(encoder_open(core(self), session, (size_t)payload, (size_t)capacity, start, sealed) &&
                   (((EncoderObject *)self)->loans = PyList_New(0)))) {
         Py_DECREF(self);
         return PyErr_NoMemory();
     }
-    if (self)
-        core(self)->sealed = sealed;
     return self;
 }
 

@@ -27,9 +27,11 @@ static PyObject *sift(PyObject *self, PyObject *datagrams)
     Batch *batch = batch_from(datagrams);
     Batch *data = batch ? batch_make(batch->owner, batch->count) : NULL;
     PyObject *control = data ? PyList_New(0) : NULL;
+    Intake *intake = &((IntakeObject *)self)->core;
     for (Py_ssize_t i = 0; control && i < batch->count; i++) {
         View view = batch->views[i];
-        Sifted kind = intake_sift(&((IntakeObject *)self)->core, view.data, view.size);
+        batch_prefetch(batch, i, intake->sealed ? HEADER_SIZE : SIZE_MAX);
+        Sifted kind = intake_sift(intake, view.data, view.size);
         if (kind == SIFTED_DATA) {
             batch_add(data, view.data, view.size);
         } else if (kind == SIFTED_CONTROL) {

@@ -12,7 +12,7 @@
 #endif
 
 enum {
-    AT_ONCE = 32,
+    AT_ONCE = 64,
     CELL_SIZE = 1536,
     SPILLS = 96,
     SPILL_SIZE = 65536 + 1600, /* the odd cache lines keep the slots out of each other's cache sets */

@@ -4,22 +4,15 @@
 #include <string.h>
 
 /* A sealed datagram starts with its nonce. The first bytes of that name the key, and the rest count. */
-enum { NONCE_SIZE = 12, KEY_NAME_SIZE = 9, TAG_SIZE = 16, COUNTS = 1 << 24, CACHE_LINE = 64 };
+enum { NONCE_SIZE = 12, KEY_NAME_SIZE = 9, TAG_SIZE = 16, COUNTS = 1 << 24 };
 
 static const BatchApi *batches;
 
-/* The cipher keeps the processor busy and the memory idle, so the next datagram can come meanwhile, and so
- * can the place for its result. */
+/* The next datagram, and the place for its result. */
 static void fetch_next(const Batch *batch, Py_ssize_t current, const uint8_t *out)
 {
-    if (current + 1 == batch->count)
-        return;
-    View next = batch->views[current + 1];
-    out += batch->views[current].size;
-    for (size_t at = 0; at < next.size; at += CACHE_LINE) {
-        __builtin_prefetch(next.data + at);
-        __builtin_prefetch(out + at, 1);
-    }
+    batch_prefetch(batch, current, SIZE_MAX);
+    prefetch(out, batch->views[current].size, batch->views[current].size);
 }
 
 /* An empty batch for as many datagrams as `like` has, each up to `growth` longer. */
