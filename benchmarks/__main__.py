@@ -71,8 +71,9 @@ class Suite:
             yield fault, "mwnc", stragglers.measure(fault, self._payload(stragglers.MIB))
 
     def encryption(self):
-        for name, figures in alone.encryption(self._payload(1024), 1024).items():
-            yield name, "mwnc", figures
+        for course in UNLIMITED[:2]:
+            for name, figures in alone.encryption(self._payload(course.mib), course).items():
+                yield f"{course}, {name}", "mwnc", figures
 
     def growth(self):
         for mib in (256, 2560):

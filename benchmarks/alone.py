@@ -12,11 +12,10 @@ from . import tools
 from .race import Course, peak_memory, race, write_random
 
 
-def encryption(source, mib):
+def encryption(source, course):
     key = source.with_name("key")
     if not key.exists():
         subprocess.run([tools.MWNC, "keygen", key], check=True, capture_output=True)
-    course = Course(1, mib)
     return {"plain": race("mwnc", course, source), "keyed": race("mwnc", course, source, ["--key-file", key])}
 
 
