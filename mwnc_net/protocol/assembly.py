@@ -100,8 +100,11 @@ class Assembly:
                     if decoder.decoded >= self._block_end(block):
                         self._solved.append(block)
 
+    def _within_total(self, index: int) -> int:
+        return index if self.total is None else min(index, self.total)
+
     def _block_end(self, block: int) -> int:
-        return min((block + 1) * BLOCK, self.total or wire.NO_LIMIT)
+        return self._within_total((block + 1) * BLOCK)
 
     def _lacks(self, block: int) -> bool:
         return self.have.run_end(block * BLOCK) < self._block_end(block)
@@ -121,7 +124,7 @@ class Assembly:
         """The offset and bytes of up to about `most` symbols. After a gap, a stream's are upper bounds."""
         decoder = self._blocks.pop(self._solved.pop(0)) if self._solved else self.decoder
         start = decoder.taken
-        count = min(decoder.decoded, self.total or wire.NO_LIMIT) - start
+        count = self._within_total(decoder.decoded) - start
         if count <= 0:
             return None
         count = min(count, max(most, BLOCK))
