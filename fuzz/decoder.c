@@ -167,8 +167,10 @@ static void lend(Rig *rig, uint64_t most)
     rig->sheet = decoder_lend(decoder, &count, &rig->lent);
     rig->lent_size = count * decoder->payload;
     rig->lent_copy = memcpy(malloc(rig->lent_size), rig->lent, rig->lent_size);
-    for (const uint64_t *at = offsets + first; !rig->forged && count--; at++)
-        assert(!memcmp(rig->lent + (at - offsets - first) * decoder->payload, content + at[0], at[1] - at[0]));
+    for (size_t i = 0; !rig->forged && i < count; i++) {
+        const uint64_t *at = offsets + first + i;
+        assert(!memcmp(rig->lent + i * decoder->payload, content + at[0], at[1] - at[0]));
+    }
 }
 
 static void step(Rig *rig)
