@@ -139,7 +139,7 @@ class Assembly:
     def keep_up(self, head: int, settled: int, one_way: bool) -> None:
         """Stored content in any order: move the window's decoder past what it should not wait for."""
         decoder = self.decoder
-        head, settled = min(head, self.total or 0), min(settled, self.total or 0)
+        head, settled = self._within_total(head), self._within_total(settled)
         while decoder.taken == decoder.decoded:
             target = _round_down(self.have.run_end(decoder.taken))
             after = _round_up(decoder.seen)
@@ -153,7 +153,7 @@ class Assembly:
                     end += BLOCK
                 if end - after >= _LONG_RUN * BLOCK:
                     target = max(target, end)
-            target = min(target, self.total or 0)
+            target = self._within_total(target)
             if target <= decoder.taken:
                 return
             self.skip(target)
